@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+STAGE ?= build/stage
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.runtime
+	$(BIN)/gridloop demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses 2
+
+# mypy and import-linter read the tree as it is installed: the lower folders inside `gridloop`.
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf $(STAGE)/gridloop && mkdir -p $(STAGE)
+	cp -Rp gridloop pyproject.toml $(STAGE) && cp -Rp feeders controller federates $(STAGE)/gridloop
+	cd $(STAGE) && $(BIN)/mypy --package gridloop && $(BIN)/lint-imports
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.runtime: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable '.[dev]'
+	touch $@ $(VENV)/.runtime

@@ -1,0 +1,1 @@
+"""Decisions, as arrays in and arrays out. No sockets, files or clocks."""

@@ -1,0 +1,1 @@
+"""State estimation and topology identification."""

@@ -1,0 +1,1 @@
+"""Scheduling of chargers and batteries."""

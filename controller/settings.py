@@ -1,0 +1,39 @@
+"""The `[control]` section of a scenario."""
+
+from typing import Annotated, Any
+
+import msgspec
+
+from gridloop.controller.loads.settings import LoadMode, NetworkSettings, PlanSettings
+from gridloop.controller.opf.settings import OpfSettings
+from gridloop.controller.voltage.settings import CoordinatedSettings, LocalSettings
+from gridloop.feeders.ieee1547 import Ieee1547Settings
+from gridloop.feeders.settings import Duration, Section, doc
+
+
+class ControlSettings(Section, frozen=True):
+    loads: Annotated[LoadMode, doc("How chargers and batteries are scheduled.")] = "flatten"
+    voltage: Annotated[
+        str,
+        doc(
+            "`off`, `ieee1547`, `local`, `coordinated`, `distributed`, or a class of your own "
+            "as `file.py:Class`."
+        ),
+    ] = "ieee1547"
+    options: Annotated[dict[str, Any], doc("Keyword arguments for a class of your own.")] = (
+        msgspec.field(default_factory=dict)
+    )
+    setpoint_lifetime: Annotated[
+        Duration | None,
+        doc("How long a setpoint stays valid. By default five steps, and at least 1 s."),
+    ] = None
+    plan_lead: Annotated[
+        Duration | None,
+        doc("Time from asking for a plan until it acts. By default 10 s, and at least one step."),
+    ] = None
+    plan: PlanSettings = PlanSettings()
+    network: NetworkSettings = NetworkSettings()
+    ieee1547: Ieee1547Settings = Ieee1547Settings()
+    local: LocalSettings = LocalSettings()
+    coordinated: CoordinatedSettings = CoordinatedSettings()
+    opf: OpfSettings = OpfSettings()

@@ -1,0 +1,1 @@
+"""Volt/var control of inverters."""

@@ -1,0 +1,1 @@
+"""The running processes, their messages, the run record and the adapters."""

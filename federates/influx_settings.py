@@ -1,0 +1,7 @@
+"""Scenario keys of InfluxDB logging."""
+
+from gridloop.feeders.settings import Section
+
+
+class InfluxSettings(Section, frozen=True):
+    """[influxdb]"""

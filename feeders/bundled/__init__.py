@@ -1,0 +1,1 @@
+"""Feeders that a scenario can name without a file."""

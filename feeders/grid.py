@@ -1,0 +1,50 @@
+"""What an operator knows about a feeder in advance. Plant and controller both start from it."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+
+import numpy as np
+
+from gridloop.feeders.arrays import Indices
+from gridloop.feeders.devices import Batteries, Inverters
+from gridloop.feeders.network import GROUND, Legs, Network, Site
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Step k is at `k * step_s` seconds after `start`. Every `time_s` counts from `start`."""
+
+    start: datetime
+    step_s: float
+    steps: int | None  # None for a run with no end
+
+    @property
+    def end_s(self) -> float:
+        return np.inf if self.steps is None else self.steps * self.step_s
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    network: Network
+    sites: tuple[Site, ...]  # every place that has an inverter, a battery or a charger
+    inverters: Inverters
+    batteries: Batteries
+    limits_pu: tuple[float, float]
+    timeline: Timeline
+
+    @cached_property
+    def site_legs(self) -> Legs:
+        return self.network.legs(self.sites)
+
+    @cached_property
+    def load_legs(self) -> Legs:
+        return self.network.legs(self.network.loads.sites)
+
+    @cached_property
+    def served(self) -> Indices:
+        """The live nodes that have a load or a device: where the voltage limits apply."""
+        ends = [end for legs in (self.site_legs, self.load_legs) for end in (legs.plus, legs.minus)]
+        nodes = np.unique(np.concatenate(ends))
+        nodes = nodes[nodes != GROUND]
+        return nodes[self.network.live[nodes]]

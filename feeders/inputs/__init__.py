@@ -1,0 +1,1 @@
+"""Readers of the user's tables: traces, sessions and devices."""

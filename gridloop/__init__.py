@@ -1,0 +1,1 @@
+"""Co-simulation control engine for real-time operation of distribution feeders."""

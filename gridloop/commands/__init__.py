@@ -1,0 +1,1 @@
+"""The work and the printed output of each command."""

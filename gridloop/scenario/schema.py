@@ -1,0 +1,33 @@
+"""The top level of a scenario file. Each section is declared beside the code that it sets."""
+
+from typing import Annotated, Literal
+
+from gridloop.controller.settings import ControlSettings
+from gridloop.federates.influx_settings import InfluxSettings
+from gridloop.federates.settings import MqttSettings, RecordSettings, TimeSettings
+from gridloop.feeders.inputs.settings import (
+    BatterySettings,
+    EvSettings,
+    FeederSettings,
+    LoadSettings,
+    SolarSettings,
+)
+from gridloop.feeders.meters import MeterSettings
+from gridloop.feeders.settings import Section, doc
+
+
+class Scenario(Section, frozen=True, kw_only=True):
+    format: Annotated[Literal[1], doc("Version of the scenario format.")] = 1
+    name: Annotated[str | None, doc("Title for the console and the report.")] = None
+    seed: Annotated[int, doc("Seed of everything random in the run.", ge=0)] = 0
+    feeder: FeederSettings
+    time: TimeSettings
+    load: LoadSettings = LoadSettings()
+    solar: SolarSettings = SolarSettings()
+    ev: EvSettings = EvSettings()
+    battery: BatterySettings = BatterySettings()
+    control: ControlSettings = ControlSettings()
+    meters: MeterSettings = MeterSettings()
+    mqtt: MqttSettings = MqttSettings()
+    influxdb: InfluxSettings = InfluxSettings()
+    record: RecordSettings = RecordSettings()
