@@ -1,0 +1,38 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(_name, "1")
+
+
+def missing(reason):
+    """Skip for want of something; in CI, where everything is installed, fail."""
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public feeders, recordings and cases."""
+    folder = os.environ.get("GRIDLOOP_TEST_DATA")
+    if not folder:
+        missing("GRIDLOOP_TEST_DATA is not set")
+    for root in (Path(folder).resolve(), Path(folder).resolve().parent):
+        if (root / "data" / "feeders").is_dir():
+            return root
+    pytest.fail(f"GRIDLOOP_TEST_DATA={folder} holds no data/feeders")
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Find a system program by name, such as a server or a browser."""
+
+    def find(name):
+        path = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin"])
+        return shutil.which(name, path=path) or missing(f"{name} is not installed")
+
+    return find
