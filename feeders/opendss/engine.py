@@ -8,7 +8,7 @@ MAX_ITERATIONS = 200
 TOLERANCE_PU = 1e-6
 
 
-def build_circuit(script: Script) -> Any:
+def compile_circuit(script: Script) -> Any:
     """Return a fresh AltDSS context that holds the circuit, solved with its controls settled."""
     from altdss import altdss
 
@@ -18,6 +18,15 @@ def build_circuit(script: Script) -> Any:
     dss.Settings.AllowDOScmd = False
     for command in script.commands:
         dss(command)
+    dss("makebuslist")
+    return dss
+
+
+def build_circuit(script: Script) -> Any:
+    dss = compile_circuit(script)
+    for kind in ("PVSystem", "Storage", "InvControl", "ExpControl", "StorageController"):
+        for member in getattr(dss, kind):
+            member.Enabled = False
     dss("set mode=snapshot controlmode=static")
     solution = dss.Solution
     solution.MaxIterations = max(solution.MaxIterations, MAX_ITERATIONS)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from gridloop.feeders.bundled import bundled_commands, is_bundled
+
 
 @dataclass(frozen=True)
 class Script:
@@ -10,10 +12,20 @@ class Script:
 
     commands: tuple[str, ...]
 
+    def mentions(self, *words: str) -> bool:
+        return True
+
+    def text(self) -> str:
+        return "\n".join(self.commands) + "\n"
+
 
 def read_script(model: str | Path, coordinates: Path | None = None) -> Script:
     """Read a master file and all that it includes, or the bundled feeder of that name."""
-    commands = [f'redirect "{model}"']
+    commands = bundled_commands(str(model)) if is_bundled(model) else [f'redirect "{model}"']
     if coordinates:
         commands.append(f'buscoords "{coordinates}"')
     return Script(tuple(commands))
+
+
+def with_source_pu(script: Script, pu: float) -> Script:
+    return Script((*script.commands, f"edit vsource.source pu={pu}"))
