@@ -5,7 +5,7 @@ one zero appended can be indexed directly.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from gridloop.feeders.arrays import Indices, Mask, Matrix, Phasors, Vector
 
 GROUND = -1
+LIVE_PU = 0.2  # a node below this is dead, or a neutral
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,11 @@ class Regulator:
     delay_s: float
     sensed: tuple[int, int]  # nodes across which the PT sits
     phase: int  # conductor of the winding that the CT sits on, counted from 0
+    sensed_winding: int = 1  # the one with the CT; usually the one that is tapped
+    pick: str = "one"  # or "max" or "min": which of `candidates` the control follows
+    candidates: tuple[tuple[int, int], ...] = ()
+    tap_delay_s: float = 2.0  # between the steps of one excursion
+    reversible: bool = False
 
 
 @dataclass(frozen=True)
@@ -122,6 +128,11 @@ class Loads:
     exponents: Matrix  # (loads, 2): kW and kvar vary as voltage to these powers
     valid_pu: Matrix  # (loads, 2): outside this range OpenDSS treats the load as an impedance
 
+    @classmethod
+    def none(cls) -> "Loads":
+        empty, pairs = np.zeros(0), np.zeros((0, 2))
+        return cls((), (), empty, empty, np.zeros(0, np.intp), pairs, pairs)
+
 
 @dataclass(frozen=True, eq=False)
 class Network:
@@ -139,6 +150,14 @@ class Network:
     capacitors: tuple[Capacitor, ...]
     source: Source
     loads: Loads
+    generators: Loads = field(default_factory=Loads.none)  # negative kW; no trace scales them
+    extra_sources: tuple[Source, ...] = ()
+    neutrals: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    notes: tuple[str, ...] = ()  # what was assumed about the model
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave the cached properties out of a pickle."""
+        return {item.name: getattr(self, item.name) for item in fields(self)}
 
     @cached_property
     def node_names(self) -> tuple[str, ...]:
@@ -152,7 +171,27 @@ class Network:
     @cached_property
     def live(self) -> Mask:
         """Which nodes carry a phase voltage: not dead, and not a neutral."""
-        return np.abs(self.voltage_v) > 0.2 * self.node_base_v
+        live = np.abs(self.voltage_v) > LIVE_PU * self.node_base_v
+        live[self.neutrals] = False
+        return live
+
+    @cached_property
+    def distance_km(self) -> Vector:
+        """Each bus's distance from the source along closed lines; NaN where there is no path."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import dijkstra
+
+        lengths: dict[tuple[int, int], float] = {}
+        for element in self.elements:
+            for bus in element.buses[1:] if element.is_closed else ():
+                ends = element.buses[0], bus
+                lengths[ends] = min(element.length_km, lengths.get(ends, np.inf))
+        first, second = np.array(list(lengths), np.int32).reshape(-1, 2).T
+        size = len(self.bus_names)
+        graph = coo_array((np.fromiter(lengths.values(), float), (first, second)), (size, size))
+        heads = [self.node_bus[source.nodes[0]] for source in (self.source, *self.extra_sources)]
+        distance = dijkstra(graph.tocsr(), directed=False, indices=heads, min_only=True)
+        return np.where(np.isfinite(distance), distance, np.nan)
 
     def legs(self, sites: Sequence[Site]) -> Legs:
         rows = [
@@ -162,11 +201,18 @@ class Network:
         ]
         site, plus, minus, phases = np.array(rows, dtype=np.intp).reshape(-1, 4).T
         plus, minus = np.where(plus == GROUND, minus, plus), np.where(plus == GROUND, plus, minus)
-        # Between two phases the base is √3 times a node's; between split-phase legs, twice.
+        return Legs(plus, minus, self._base_across_v(plus, minus), site, 1 / phases)
+
+    def _base_across_v(self, plus: Indices, minus: Indices) -> Vector:
+        """Between phases the base is √3 times a node's; between split-phase legs, twice."""
+        base, gauge = self.node_base_v, self.gauge
         angle = np.abs(np.angle(self.voltage_v[plus] * self.voltage_v[minus].conj()))
-        between = np.where(angle > np.radians(160), 2.0, np.sqrt(3))
-        factor = np.where((minus != GROUND) & self.live[minus], between, 1.0)
-        return Legs(plus, minus, self.node_base_v[plus] * factor, site, 1 / phases)
+        between = np.where(angle > np.radians(160), 2.0, np.sqrt(3)) * base[plus]
+        high_leg = ~np.isclose(base[plus], base[minus])
+        between = np.where(high_leg, np.hypot(base[plus], base[minus]), between)
+        between = np.where(gauge.base_v[plus] > base[plus], gauge.base_v[plus], between)
+        alone = np.where(gauge.minus[plus] == GROUND, gauge.base_v[plus], base[plus])
+        return np.where((minus != GROUND) & ~np.isin(minus, self.neutrals), between, alone)
 
     def _node(self, bus: str, number: int) -> int:
         return self.node_index[f"{bus}.{number}"] if number else GROUND

@@ -1,6 +1,8 @@
 """Feeders that come with the product and are named instead of read from a file."""
 
-from gridloop.feeders.bundled.sce import sce_commands
+from gridloop.feeders.bundled.sce import sce_model
+from gridloop.feeders.opendss.coordinates import Places
+from gridloop.feeders.synthetic.feeder import synthetic_model
 
 NAMES = ("sce47", "sce56")
 
@@ -15,6 +17,6 @@ def is_synthetic(name: object) -> bool:
     return str(name).partition(":")[0] in ("synthetic", "synthetic-balanced")
 
 
-def bundled_commands(name: str) -> list[str]:
-    """Return the OpenDSS commands of the feeder with this name."""
-    return sce_commands(name)
+def bundled_model(name: str) -> tuple[list[str], Places]:
+    """Return the OpenDSS commands and coordinates of the feeder with this name."""
+    return synthetic_model(name) if is_synthetic(name) else sce_model(name)

@@ -5,6 +5,7 @@ from importlib.resources import files
 
 import numpy as np
 
+from gridloop.feeders.opendss.coordinates import Places
 from gridloop.feeders.synthetic.layout import tree_layout
 
 KV = 12
@@ -12,18 +13,18 @@ POWER_FACTOR = 0.9
 NEAR_ZERO_OHM = 1e-6  # OpenDSS works with admittances, so no impedance can be exactly zero
 
 
-def sce_commands(name: str) -> list[str]:
-    """Return the OpenDSS commands for `sce47` or `sce56`, at peak load."""
+def sce_model(name: str) -> tuple[list[str], Places]:
+    """Return the OpenDSS commands and coordinates of `sce47` or `sce56`, at peak load."""
     stiff = " ".join(f"{key}={NEAR_ZERO_OHM}" for key in ("r1", "x1", "r0", "x0"))
     lines = _table(f"{name}_lines.csv")
-    return [
+    commands = [
         f"new circuit.{name} basekv={KV} pu=1 bus1=1 {stiff}",
         *(_line(**row) for row in lines),
         *(_device(**row) for row in _table(f"{name}_devices.csv")),
         f"set voltagebases=[{KV}]",
         "calcvoltagebases",
-        *_coordinates(lines),
     ]
+    return commands, _coordinates(lines)
 
 
 def _table(file: str) -> list[dict[str, str]]:
@@ -52,9 +53,9 @@ def _device(kind: str, bus: str, rating_mva: str) -> str:
     )
 
 
-def _coordinates(lines: list[dict[str, str]]) -> list[str]:
+def _coordinates(lines: list[dict[str, str]]) -> Places:
     parent = np.zeros(len(lines) + 1, np.intp)
     for row in lines:
         parent[int(row["to_bus"]) - 1] = int(row["from_bus"]) - 1
-    places = enumerate(tree_layout(parent), start=1)
-    return [f"setbusxy bus={bus} x={x:g} y={y:g}" for bus, (x, y) in places]
+    places = enumerate(tree_layout(parent).tolist(), start=1)
+    return {str(bus): (x, y) for bus, (x, y) in places}

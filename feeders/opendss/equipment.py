@@ -8,8 +8,9 @@ import numpy as np
 from gridloop.feeders.arrays import Indices, Vector
 from gridloop.feeders.devices import Batteries, Inverters
 from gridloop.feeders.network import Site
-from gridloop.feeders.opendss.engine import compile_circuit
-from gridloop.feeders.opendss.extract import site_of
+from gridloop.feeders.opendss.engine import compiled, disable
+from gridloop.feeders.opendss.extract import enabled
+from gridloop.feeders.opendss.members import site_of
 from gridloop.feeders.opendss.script import Script
 
 SHAPE_KINDS = ("daily", "yearly", "duty")
@@ -47,8 +48,21 @@ def model_devices(script: Script) -> ModelDevices:
     """Return the model's enabled PVSystem and Storage elements as controllable devices."""
     if not script.mentions("pvsystem", "storage"):
         return ModelDevices((), Inverters.none(), Batteries.none())
-    dss = compile_circuit(script)
-    solar, stores = _enabled(dss.PVSystem), _enabled(dss.Storage)
+    with compiled(script) as dss:
+        devices = _devices(dss)
+        disable(dss, "PVSystem", "Storage")
+        dss("makebuslist")
+        nodes = set(dss.NodeNames())
+    for site in devices.sites:
+        for number in site.conductors:
+            if number and f"{site.bus}.{number}" not in nodes:
+                what = f"a PVSystem or Storage is on {site.bus}.{number}, which no line reaches."
+                raise script.error(None, what, "Correct its bus1, or disable it.")
+    return devices
+
+
+def _devices(dss: Any) -> ModelDevices:
+    solar, stores = enabled(dss.PVSystem), enabled(dss.Storage)
     places = [site_of(member) for member in (*solar, *stores)]
     index = {site: i for i, site in enumerate(dict.fromkeys(places))}
     site = np.array([index[place] for place in places], np.intp)
@@ -65,7 +79,11 @@ def model_devices(script: Script) -> ModelDevices:
 
 def model_shapes(script: Script) -> ModelShapes:
     """Return the shapes that the model gives its loads and PVSystems, as multipliers of kW."""
-    dss = compile_circuit(script)
+    with compiled(script) as dss:
+        return _shapes(dss)
+
+
+def _shapes(dss: Any) -> ModelShapes:
     shapes: list[Shape] = []
     known: dict[tuple[str, float], int] = {}
 
@@ -84,13 +102,9 @@ def model_shapes(script: Script) -> ModelShapes:
             for kind in SHAPE_KINDS
         }
 
-    loads = assign([(load, load.kW) for load in _enabled(dss.Load)])
-    inverters = assign([(pv, 1.0) for pv in _enabled(dss.PVSystem)])
+    loads = assign([(load, load.kW) for load in enabled(dss.Load)])
+    inverters = assign([(pv, 1.0) for pv in enabled(dss.PVSystem)])
     return ModelShapes(tuple(shapes), loads, inverters)
-
-
-def _enabled(members: Any) -> list[Any]:
-    return [member for member in members if member.Enabled]
 
 
 def _solar_kw(pv: Any) -> float:
