@@ -1,0 +1,83 @@
+"""Coordination of several feeders that tell each other only their planned totals.
+
+It is Gan's Algorithm 1 with feeders as the loads. Each is asked to stay near its last plan and to
+take on a share of what is uneven in the total. The shares sum to 1, so feeders that replan at the
+same moment do not overshoot.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridloop.controller.interfaces import Outlook
+from gridloop.controller.loads.settings import SubstationSettings
+from gridloop.feeders.arrays import Matrix, Vector
+
+_LIFETIME = 3  # intervals for which guidance holds
+_NEAR = 0.95  # of the limit
+
+
+@dataclass(frozen=True, eq=False)
+class Guidance:
+    """The substation's word to one feeder. The last slot's values hold on beyond it."""
+
+    time_s: Vector  # start of each slot
+    offset_kw: Vector  # the feeder flattens its head power plus this
+    limit_kw: Vector | None  # its share of the limit
+    expires_s: float
+
+    def offset_at(self, time_s: Vector) -> Vector:
+        return _held(self.time_s, self.offset_kw, time_s)
+
+    def limit_at(self, time_s: Vector) -> Vector:
+        if self.limit_kw is None:
+            return np.full(len(time_s), np.inf)
+        return _held(self.time_s, self.limit_kw, time_s)
+
+
+class Substation:
+    def __init__(self, settings: SubstationSettings, names: Sequence[str]) -> None:
+        self._settings, self._names = settings, tuple(names)
+        self._known: dict[str, Outlook] = {}
+        self._crowded_until_s = -np.inf
+
+    def coordinate(
+        self, outlooks: Mapping[str, Outlook | None], time_s: float
+    ) -> dict[str, Guidance]:
+        """Return guidance for the feeders that reported. A silent one counts as last planned."""
+        heard = {name: seen for name in self._names if (seen := outlooks.get(name)) is not None}
+        if not heard:
+            return {}
+        self._known |= heard
+        longest = max((each.time_s for each in heard.values()), key=lambda times: times[-1])
+        times = longest[max(int(longest.searchsorted(time_s, "right")) - 1, 0) :]
+        total = np.sum([_held(o.time_s, o.plan_kw, times) for o in self._known.values()], axis=0)
+        plan = np.array([_held(o.time_s, o.plan_kw, times) for o in heard.values()])
+        added = plan - np.array([_held(o.time_s, o.forecast_kw, times) for o in heard.values()])
+        share = _shares(np.abs(added).sum(axis=1, keepdims=True))
+
+        offset = share * total - plan
+        limits: Sequence[Vector | None] = [None] * len(heard)
+        if (limit := self._settings.limit_kw) is not None:
+            spare = limit - total
+            limits = list(plan + spare * np.where(spare > 0, share, _shares(np.maximum(added, 0))))
+            crowded_s = times[total > _NEAR * limit].max(initial=-np.inf)
+            self._crowded_until_s = max(self._crowded_until_s, crowded_s)
+        if self._settings.objective == "limit" and times[0] > self._crowded_until_s:
+            offset[:] = 0
+        expires_s = time_s + _LIFETIME * self._settings.interval
+        return {
+            name: Guidance(times, offset[row], limits[row], expires_s)
+            for row, name in enumerate(heard)
+        }
+
+
+def _shares(amounts: Matrix) -> Matrix:
+    """Return shares down each column in proportion to `amounts`, leaving nobody with none."""
+    padded = amounts + 0.01 * amounts.mean(axis=0) + 1e-9
+    return padded / padded.sum(axis=0)
+
+
+def _held(starts_s: Vector, values: Vector, time_s: Vector) -> Vector:
+    return values[np.maximum(np.searchsorted(starts_s, time_s + 1e-6, "right") - 1, 0)]
