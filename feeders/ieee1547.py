@@ -38,7 +38,7 @@ class InverterSettings(Section, frozen=True):
     category: Annotated[_Category | None, doc(_SAME)] = None
     volt_var_points: Annotated[Points | None, doc(_SAME)] = None
     response_time: Annotated[Duration | None, doc(_SAME)] = None
-    power_factor: Annotated[Annotated[float, msgspec.Meta(gt=0, le=1)] | None, doc(_SAME)] = None
+    power_factor: Annotated[float, doc(_SAME, gt=0, le=1)] | None = None
     excitation: Annotated[_Excitation | None, doc(_SAME)] = None
     priority: Annotated[_Priority | None, doc(_SAME)] = None
     volt_watt: Annotated[bool | None, doc(_SAME)] = None
