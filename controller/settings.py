@@ -1,5 +1,6 @@
 """The `[control]` section of a scenario."""
 
+import math
 from typing import Annotated, Any
 
 import msgspec
@@ -37,3 +38,11 @@ class ControlSettings(Section, frozen=True):
     local: LocalSettings = LocalSettings()
     coordinated: CoordinatedSettings = CoordinatedSettings()
     opf: OpfSettings = OpfSettings()
+
+    def lifetime_s(self, step_s: float) -> float:
+        """Return how long after its step a setpoint acts, with half a step against rounding."""
+        lifetime_s = self.setpoint_lifetime or max(5 * step_s, 1.0)
+        return (max(math.floor(lifetime_s / step_s + 1e-9), 1) + 0.5) * step_s
+
+    def lead_steps(self, step_s: float) -> int:
+        return max(round((self.plan_lead or 10.0) / step_s), 1)

@@ -38,3 +38,33 @@ class RecordSettings(Section, frozen=True):
     every: Annotated[
         Duration | None, doc("Keep the tables at this interval only. The summary stays exact.")
     ] = None
+    replay: Annotated[
+        bool, doc("Keep the setpoints and reports that `gridloop replay` needs of a paced run.")
+    ] = True
+
+
+class ExternalSettings(Section, frozen=True):
+    devices: Annotated[
+        tuple[str, ...], doc("Ids of the inverters, batteries and chargers that are real.")
+    ] = ()
+    timeout: Annotated[
+        Duration, doc("Wall time after a setpoint at which a device with no report is silent.")
+    ] = Duration(2)
+
+
+class HelicsSettings(Section, frozen=True):
+    broker: Annotated[
+        str | None, doc("`host:port` of the broker that `gridloop federate` joins.")
+    ] = None
+    interface: Annotated[
+        str, doc("This host's address, on which the broker reaches the federate.")
+    ] = "127.0.0.1"
+    name: Annotated[
+        str, doc("First part of every key and federate name.", pattern="^[A-Za-z0-9_-]+$")
+    ] = "gridloop"
+    source_key: Annotated[
+        str | None, doc("Key of another federate's publication that sets the source, in pu.")
+    ] = None
+    plant: Annotated[
+        Literal["gridloop", "external"], doc("`external` when another tool replaces the plant.")
+    ] = "gridloop"

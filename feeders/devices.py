@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from gridloop.feeders.arrays import Indices, Mask, Vector
+from gridloop.feeders.arrays import Indices, Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +68,9 @@ class Plugged:
         return len(self.charger)
 
 
-def fit_circle(
-    kw: Vector, kvar: Vector, kva: Vector, var_priority: Mask | bool
-) -> tuple[Vector, Vector]:
-    """Fit production `kw` (positive) and `kvar` inside the kVA circle; the other one gives way."""
-    kw = np.minimum(kw, kva)
-    room = np.where(var_priority, kva, np.sqrt(kva * kva - kw * kw))
-    kvar = np.minimum(np.maximum(kvar, -room), room)
+def fit_circle(kw: Vector, kvar: Vector, kva: Vector) -> tuple[Vector, Vector]:
+    """Fit production `kw` (positive) and `kvar` inside the kVA circle. Vars have priority."""
+    kvar = np.minimum(np.maximum(kvar, -kva), kva)
     return np.minimum(kw, np.sqrt(kva * kva - kvar * kvar)), kvar
 
 

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gridloop.feeders.arrays import Indices
+from gridloop.feeders.arrays import Indices, Phasors, Vector
 from gridloop.feeders.devices import Batteries, Inverters
-from gridloop.feeders.network import GROUND, Legs, Network, Site
+from gridloop.feeders.network import GROUND, Legs, Network, Ports, Site
 
 
 @dataclass(frozen=True)
@@ -48,3 +48,18 @@ class Grid:
         nodes = np.unique(np.concatenate(ends))
         nodes = nodes[nodes != GROUND]
         return nodes[self.network.live[nodes]]
+
+    def read_voltages(self, voltage_v: Phasors) -> tuple[Vector, Vector]:
+        """Return the per-unit voltage of each node, and at the terminals of each site."""
+        legs, nodes = self.site_legs, len(voltage_v)
+        pu = self._ports.magnitude_pu(voltage_v)
+        return pu[:nodes], np.bincount(legs.site, pu[nodes:] * legs.share, len(self.sites))
+
+    @cached_property
+    def _ports(self) -> Ports:
+        gauge, legs = self.network.gauge, self.site_legs
+        return Ports(
+            np.append(gauge.plus, legs.plus),
+            np.append(gauge.minus, legs.minus),
+            np.append(gauge.base_v, legs.base_v),
+        )

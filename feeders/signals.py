@@ -5,7 +5,10 @@ that absorbs vars has positive kvar. `available_kw` and `max_kw` are amounts of 
 they are positive. A value that no meter read is NaN.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from gridloop.feeders.arrays import Indices, Vector
 from gridloop.feeders.devices import Plugged
@@ -36,6 +39,8 @@ class Measurement:
     car_kw: Vector  # each of `cars`, drawn from this step until the next
     car_remaining_kwh: Vector  # still owed after this step's draw
     car_online: Vector
+    # What each regulator's control senses, on its PT's secondary; empty where the plant cannot say.
+    relay_v: Vector = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(slots=True, eq=False)
@@ -50,6 +55,8 @@ class Setpoints:
     charger: Indices  # ascending; a plugged-in car that is not listed falls back
     charger_kw: Vector
     fallback: bool = False  # the safe state: every device follows its own rule
+    forecast_kw: float = math.nan  # the head power that the plan expects now without control,
+    plan_kw: float = math.nan  # and with it
 
 
 @dataclass(frozen=True)

@@ -47,3 +47,27 @@ class Trace:
         """Return the sum of `ratings`, each times its multiplier, at these times."""
         column_of = np.zeros(len(ratings), np.intp) if self.column_of is None else self.column_of
         return self.at(time_s) @ np.bincount(column_of, ratings, self.values.shape[1])
+
+
+class Playback:
+    """Reads a trace step by step, interpolating a block of steps at a time."""
+
+    def __init__(self, trace: Trace, step_s: float, ratings: Vector) -> None:
+        self._trace, self._step_s = trace, step_s
+        columns = trace.values.shape[1]
+        self._block = max(1, 4096 // columns)
+        self._weights = np.eye(1, columns)[0]
+        if trace.column_of is not None and np.abs(ratings).sum() > 0:
+            shares = np.abs(ratings) / np.abs(ratings).sum()
+            self._weights = np.bincount(trace.column_of, shares, columns).astype(float)
+        self._first = -self._block
+
+    def at(self, step: int) -> tuple[float, float | Vector]:
+        """Return the mean multiplier, weighted by rating, and that of each load or inverter."""
+        if not 0 <= step - self._first < self._block:
+            self._first = step
+            self._values = self._trace.at((step + np.arange(self._block)) * self._step_s)
+            self._means: list[float] = (self._values @ self._weights).tolist()
+        row, column_of = step - self._first, self._trace.column_of
+        mean = self._means[row]
+        return mean, mean if column_of is None else self._values[row, column_of]

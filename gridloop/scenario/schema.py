@@ -1,10 +1,19 @@
 """The top level of a scenario file. Each section is declared beside the code that it sets."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
+
+import msgspec
 
 from gridloop.controller.settings import ControlSettings
 from gridloop.federates.influx_settings import InfluxSettings
-from gridloop.federates.settings import MqttSettings, RecordSettings, TimeSettings
+from gridloop.federates.settings import (
+    ExternalSettings,
+    HelicsSettings,
+    MqttSettings,
+    RecordSettings,
+    TimeSettings,
+)
+from gridloop.feeders.events import ScriptedEvent
 from gridloop.feeders.inputs.settings import (
     BatterySettings,
     EvSettings,
@@ -31,3 +40,9 @@ class Scenario(Section, frozen=True, kw_only=True):
     mqtt: MqttSettings = MqttSettings()
     influxdb: InfluxSettings = InfluxSettings()
     record: RecordSettings = RecordSettings()
+    helics: HelicsSettings = HelicsSettings()
+    external: ExternalSettings = ExternalSettings()
+    events: Annotated[tuple[ScriptedEvent, ...], doc("Scripted disturbances.")] = ()
+    expect: Annotated[
+        dict[str, Any], doc("Bounds on summary figures, such as `tap_steps = { max = 200 }`.")
+    ] = msgspec.field(default_factory=dict)

@@ -1,0 +1,174 @@
+"""The controller as a whole: a measurement in, setpoints out, and the operator's commands."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gridloop.controller import commands as cmd
+from gridloop.controller.alarms import AlarmBoard
+from gridloop.controller.interfaces import Foresight, Outlook, VoltageControl
+from gridloop.controller.journal import Event
+from gridloop.controller.methods import Method, load_method, observer, voltage_method
+from gridloop.controller.overrides import Overrides
+from gridloop.controller.planning import InlineWorker, PlanCycle, WorkerFactory
+from gridloop.controller.settings import ControlSettings
+from gridloop.feeders.errors import RunError
+from gridloop.feeders.grid import Grid
+from gridloop.feeders.meters import MeterSettings
+from gridloop.feeders.signals import Measurement, Setpoints
+
+
+@dataclass(frozen=True, eq=False)
+class ControlSpec:
+    """All that the controller is told before the run."""
+
+    grid: Grid
+    settings: ControlSettings
+    charger_ids: tuple[str, ...] = ()
+    foresight: Foresight = field(default_factory=Foresight)
+    meters: MeterSettings = field(default_factory=MeterSettings)
+    seed: int = 0
+    delay_steps: int = 0  # the link's known delay, beyond the loop's own step
+
+
+class Engine:
+    def __init__(
+        self,
+        spec: ControlSpec,
+        workers: WorkerFactory = InlineWorker,
+        own_voltage_control: VoltageControl | None = None,
+    ) -> None:
+        self._spec, self._workers = spec, workers
+        grid, settings, step_s = spec.grid, spec.settings, spec.grid.timeline.step_s
+        self._lifetime_s = settings.lifetime_s(step_s)
+        self._check_every = max(round(1 / step_s), min(10, round(60 / step_s)), 1)
+        self._next_check = 0
+        self._observer = observer(grid, spec.meters, spec.seed)
+        self.loads = self._load_method(settings.loads)
+        self.voltage = self._voltage_method(settings.voltage, own_voltage_control)
+        self.limits_pu = grid.limits_pu
+        self.safe_state = False
+        self.alarms = AlarmBoard(grid, spec.charger_ids)
+        self.overrides = Overrides(grid, spec.charger_ids)
+        self.figures: dict[str, float] = {}
+        self.latest: Measurement | None = None  # with unmetered voltages estimated
+        self.events: list[Event] = []  # for the caller to take away
+        self._expected = (math.nan, math.nan)
+
+    @property
+    def cycles(self) -> list[PlanCycle]:
+        return [m.cycle for m in (self.loads, self.voltage) if m.cycle is not None]
+
+    def plans_due(self, step: int) -> list[Future[Any]]:
+        """Return the unfinished plans that should act at this step. Lockstep waits for them."""
+        futures = (cycle.due(step) for cycle in self.cycles)
+        return [future for future in futures if future is not None and not future.done()]
+
+    def step(self, measurement: Measurement) -> Setpoints:
+        self.latest = m = self._observer.step(measurement)
+        charger_kw, battery_kw = self.loads.step(m)
+        kvar, max_kw = self.voltage.step(m)
+        max_kw = np.minimum(max_kw, self._spec.grid.inverters.kva)
+        if not math.isfinite(np.concatenate((kvar, max_kw, charger_kw, battery_kw)).sum()):
+            raise RunError(f"The controller computed a non-finite setpoint at step {m.step}.")
+        if m.step >= self._next_check:
+            self._check(m)
+        setpoints = Setpoints(
+            *(m.step, m.time_s + self._lifetime_s, kvar, max_kw, battery_kw),
+            *(m.cars.charger, charger_kw, self.safe_state, *self._expected),
+        )
+        if self.overrides.holds:
+            for hold in self.overrides.apply(setpoints, m.time_s):
+                self.note("override_ended", f"The override of {hold.device} has expired")
+        return setpoints
+
+    def outlook(self) -> Outlook | None:
+        offered = getattr(self.loads.control, "outlook", None)
+        return offered() if offered else None
+
+    def prepare(self, command: cmd.Command, given_s: float) -> Callable[[], object]:
+        """Check a command and do its slow work; raise `Refused` if it cannot be carried out.
+
+        This may run in another thread while steps go on. The function that it returns carries
+        the command out, and is to be called between steps.
+        """
+        match command:
+            case cmd.SetMode(loads=None, voltage=None):
+                raise cmd.Refused("Name a mode for loads or for voltage.")
+            case cmd.SetMode(loads=loads, voltage=voltage):
+                new_voltage = self._voltage_method(voltage) if voltage else None
+                return partial(
+                    self._switch, self._load_method(loads) if loads else None, new_voltage
+                )
+            case cmd.SetLimits(low_pu=low, high_pu=high):
+                if high - low < 0.01:
+                    raise cmd.Refused("The upper limit must be at least 0.01 pu above the lower.")
+                return partial(self._set_limits, low, high)
+            case cmd.Override():
+                if self.latest is None or self.safe_state:
+                    raise cmd.Refused("The controller is not in control of the devices now.")
+                hold = self.overrides.hold_for(command, self.latest, given_s)
+                return partial(self.overrides.holds.update, {hold.device: hold})
+            case cmd.Release(device=device):
+                if device not in self.overrides.holds:
+                    raise cmd.Refused("That device has no override.")
+                return partial(self.overrides.holds.pop, device, None)
+            case cmd.SafeState(on=on):
+                return partial(self._set_safe_state, on)
+            case cmd.Acknowledge(alarm=key):
+                return partial(self.alarms.acknowledge, key)
+        return lambda: None  # the clock is the feeder's, which acts on the confirmed command
+
+    def note(self, kind: str, text: str, **data: Any) -> None:
+        step, time_s = (self.latest.step, self.latest.time_s) if self.latest else (0, 0.0)
+        self.events.append(Event(step, time_s, kind, text, data))
+
+    def close(self) -> None:
+        for cycle in self.cycles:
+            cycle.worker.close()
+
+    def _load_method(self, mode: str) -> Method:
+        spec = self._spec
+        return load_method(mode, spec.grid, spec.settings, spec.foresight, self._workers)
+
+    def _voltage_method(self, mode: str, own: VoltageControl | None = None) -> Method:
+        spec = self._spec
+        return voltage_method(mode, spec.grid, spec.settings, spec.delay_steps, self._workers, own)
+
+    def _switch(self, loads: Method | None, voltage: Method | None) -> None:
+        before = self.cycles
+        self.loads, self.voltage = loads or self.loads, voltage or self.voltage
+        for cycle in before:
+            if cycle not in self.cycles:
+                cycle.worker.close()
+        self._set_limits(*self.limits_pu)
+
+    def _set_limits(self, low_pu: float, high_pu: float) -> None:
+        self.limits_pu = (low_pu, high_pu)
+        self.loads.set_limits(low_pu, high_pu)
+        self.voltage.set_limits(low_pu, high_pu)
+        self._next_check = 0
+
+    def _set_safe_state(self, on: bool) -> None:
+        self.safe_state = on
+        self.overrides.holds.clear()
+
+    def _check(self, m: Measurement) -> None:
+        """The slow round: alarms, the methods' figures, and what the plan expects now."""
+        self._next_check = m.step + self._check_every
+        statuses = [self.loads.status(), self.voltage.status(), self._observer.status()]
+        self.figures = {k: v for status in statuses for k, v in status.figures.items()}
+        others = [alarm for status in statuses for alarm in status.alarms]
+        raised, cleared = self.alarms.check(m, self.limits_pu, others)
+        for kind, alarms in (("alarm", raised), ("alarm_cleared", cleared)):
+            for alarm in alarms:
+                self.note(kind, alarm.text, key=alarm.key)
+        self._expected = (math.nan, math.nan)
+        if (outlook := self.outlook()) is not None and len(outlook.time_s):
+            slot = max(int(outlook.time_s.searchsorted(m.time_s, side="right")) - 1, 0)
+            self._expected = (float(outlook.forecast_kw[slot]), float(outlook.plan_kw[slot]))

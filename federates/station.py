@@ -1,0 +1,169 @@
+"""The feeder's side of the loop, whatever carries its messages: plant, meters, link and record."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gridloop.controller.journal import Event
+from gridloop.federates import tape
+from gridloop.federates.link import Link
+from gridloop.federates.record.format import Manifest
+from gridloop.federates.record.writer import RecordWriter
+from gridloop.federates.settings import RecordSettings, TimeSettings
+from gridloop.federates.timing import Pace, Stopwatch
+from gridloop.feeders.errors import RunError
+from gridloop.feeders.events import LinkEvent
+from gridloop.feeders.meters import MeterSettings
+from gridloop.feeders.plant import Outside, Plant, PlantSpec, Reading
+from gridloop.feeders.signals import Measurement, Setpoints
+
+
+@dataclass(frozen=True, eq=False)
+class StationSpec:
+    plant: PlantSpec
+    manifest: Manifest
+    time: TimeSettings
+    record: RecordSettings
+    meters: MeterSettings
+    link_events: Sequence[LinkEvent]
+    seed: int
+
+
+class Station:
+    def __init__(self, spec: StationSpec, folder: Path) -> None:
+        self._spec = spec
+        grid = spec.plant.world.grid
+        self._step_s, self._steps = grid.timeline.step_s, grid.timeline.steps
+        self._meters: Any = None
+        self._plant = Plant(spec.plant)
+        self._link: Link[Setpoints] = Link(spec.link_events, self._step_s, spec.seed)
+        self._scripted: list[Any] = []
+        self._began = time.monotonic()
+        self._healthy = {"converged": True, "controlled": True}
+        self._counts: Counter[str] = Counter()
+        self.refused: Counter[str] = Counter()
+        self.pace = Pace(self._step_s, spec.time.speed)
+        self.stopwatch = Stopwatch(lambda row: self.record.loop_rows.append(row))
+        self.setpoints: Setpoints | None = None  # the newest that have reached the devices
+        self.reading: Reading | None = None
+        self.next_step = 0
+        self.taping = False  # set once the steps no longer follow from the scenario alone
+        every = max(round((spec.record.every or 0) / self._step_s), 1)
+        self.record = RecordWriter(folder, spec.manifest, every, self._figures)
+
+    @property
+    def done(self) -> bool:
+        return self.next_step == self._steps
+
+    def run(self, loop: Callable[[], None]) -> dict[str, Any]:
+        """Start the clock, call `loop` to take the steps, and close the record however it ends."""
+        self._began = time.monotonic()
+        self.pace.set_speed(self.pace.speed, 0)
+        try:
+            loop()
+        except KeyboardInterrupt:
+            pass
+        except RunError as error:
+            return self.close("failed", str(error))
+        except Exception as error:
+            self.close("failed", f"{type(error).__name__}: {error}")
+            raise
+        return self.close("completed" if self.done else "stopped")
+
+    def incoming(self) -> Outside:
+        """Return the setpoints for the next step, for the caller to add to and pass to `step`."""
+        newest = self._link.arrived(self.next_step)
+        if newest is not None and (self.setpoints is None or newest.step > self.setpoints.step):
+            self.setpoints = newest
+        return Outside(self.setpoints)
+
+    def step(self, outside: Outside) -> Measurement | None:
+        """Take one step. Return what the controller gets to see of it, if anything."""
+        step, pace, started = self.next_step, self.pace, time.monotonic()
+        self.check_overrun(started)
+        self.taping |= not pace.lockstep
+        if self.taping and self._spec.record.replay:
+            self.record.tape.append(tape.pack(step, outside))
+        self.reading = reading = self._plant.step(step, outside)
+        self.record.add(reading)
+        self.next_step += 1
+        self._link.schedule.advance(reading.state.time_s)
+        self._log_changes(reading)
+        asked = reading.converged and not (self._scripted and self._link.down)
+        if pace.lockstep:
+            self.stopwatch.start(step, started, started, math.inf)
+        else:
+            deadline = pace.due(step + 1) if asked else math.inf
+            self.stopwatch.start(step, started, pace.due(step), deadline)
+        if not asked:
+            return None
+        if self._meters is None:
+            return reading.state
+        return self._meters.read(reading.state, self._plant.conditions.noise_pu)
+
+    def answer(self, setpoints: Setpoints, arrived: float) -> None:
+        self.stopwatch.answered(setpoints.step, arrived)
+        self._link.send(setpoints.step, setpoints)
+
+    def check_overrun(self, now: float) -> None:
+        if self._spec.time.overrun == "stop" and (
+            self.stopwatch.missed or self.stopwatch.overdue(now) is not None
+        ):
+            raise RunError(
+                f'Step {self.next_step - 1} missed its deadline, and time.overrun is "stop".\n'
+                "Lengthen time.step, lower time.speed, or free the machine."
+            )
+
+    def log(self, event: Event) -> None:
+        self._counts[event.kind] += 1
+        self.record.events.append(event)
+
+    def note(self, kind: str, text: str, **data: Any) -> None:
+        step = max(self.next_step - 1, 0)
+        self.log(Event(step, step * self._step_s, kind, text, data))
+
+    def close(self, status: str, error: str | None = None) -> dict[str, Any]:
+        self.stopwatch.finish()
+        chargers = self._plant.chargers
+        self.record.stays.extend(chargers.close(self.next_step * self._step_s))
+        self._plant.close()
+        return self.record.close(status, error)
+
+    def _log_changes(self, reading: Reading) -> None:
+        self.record.stays.extend(self._plant.chargers.take_finished())
+        scripted = [*self._plant.schedule.active, *self._link.schedule.active]
+        if scripted != self._scripted:
+            for these, those, verb in (
+                (self._scripted, scripted, "ended"),
+                (scripted, self._scripted, "began"),
+            ):
+                for event in (event for event in these if event not in those):
+                    self.note("scripted", f"Scripted {event.kind.replace('_', ' ')} {verb}")
+            self._scripted = scripted
+        if reading.converged != self._healthy["converged"]:
+            self._healthy["converged"] = reading.converged
+            if reading.converged:
+                self.note("converged", "The power flow converges again")
+            else:
+                self.note("not_converged", "The power flow did not converge")
+        controlled = reading.acting is not None or reading.state.step == 0
+        if controlled != self._healthy["controlled"]:
+            self._healthy["controlled"] = controlled
+            if controlled:
+                self.note("controlled", "The devices follow setpoints again")
+            else:
+                self.note("fallback", "The devices have no valid setpoints, and fall back")
+
+    def _figures(self) -> dict[str, Any]:
+        return {
+            "ev_requested_kwh": self._plant.chargers.requested_kwh,
+            "alarms": self._counts["alarm"],
+            "commands": self._counts["command"],
+            "refused_messages": dict(self.refused),
+            "wall_s": time.monotonic() - self._began,
+            **self.stopwatch.figures(),
+        }

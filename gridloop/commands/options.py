@@ -1,0 +1,17 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+Scenario = Annotated[Path, typer.Argument(metavar="SCENARIO", help="Scenario file (TOML).")]
+RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="Folder of a run's record.")]
+Out = Annotated[Path, typer.Option("-o", "--out", metavar="RUN", help="Folder for the record.")]
+Sets = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, such as time.step=10s."),
+]
+Direct = Annotated[bool, typer.Option("--direct", help="Run in one process, with no brokers.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier record there.")]
+Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
