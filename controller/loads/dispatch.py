@@ -20,6 +20,7 @@ from gridloop.feeders.storage import possible_kw, stored_after
 _HOLD_S = 30.0  # setpoints are worked out this often, and whenever a car comes or goes
 _RETRY_S = 60.0  # the least time between plans that are not on the slots' beat
 _SHORT_KWH = 0.01
+_OVER_KW = 0.5
 
 
 class Dispatcher:
@@ -33,6 +34,7 @@ class Dispatcher:
         self._slot_s = whole_steps_s(settings.slot, self._step_s)
         self._hold_s = whole_steps_s(min(_HOLD_S, self._slot_s), self._step_s)
         self._early_s = float(settings.finish_early)
+        self._limits_pu = grid.limits_pu
         self._figures = {"perfect_forecast": 1.0} if perfect else {}
         self._plan: Plan | None = None
         self._guidance: Guidance | None = None
@@ -70,6 +72,7 @@ class Dispatcher:
             np.maximum(measurement.car_remaining_kwh - np.minimum(car_kw, most_kw) * hours, 0),
             most_kw,
             stored_after(self._batteries, stored_kwh, battery_kw, hours),
+            self._limits_pu,
             self._guidance,
         )
 
@@ -82,6 +85,10 @@ class Dispatcher:
         if self._guidance is None:
             self._replan_soon()
         self._guidance = guidance
+
+    def set_limits(self, low_pu: float, high_pu: float) -> None:
+        self._limits_pu = low_pu, high_pu
+        self._replan_soon()
 
     def outlook(self) -> Outlook | None:
         return None if self._plan is None else self._plan.outlook
@@ -171,10 +178,9 @@ class Dispatcher:
         charging_s = owed * 3600 / np.maximum(self._draws.most_kw, 1e-9)
         slack_s = np.maximum(cars.departure_s - measured.time_s - charging_s, 1)
         least_kw = np.where(silent, kw, np.maximum(least_kw, cars.min_kw * (least_kw > 1e-6)))
-        wished_kw, kw = kw, headroom.trim(room_kw, cars.site, kw, least_kw, slack_s)
+        kw = headroom.trim(room_kw, cars.site, kw, least_kw, slack_s)
         firm_kw = np.where(headroom.firm, room_kw, np.inf)
-        if not planned.all():
+        if headroom.excess_kw(firm_kw, cars.site, kw).max() > _OVER_KW:
             kw = headroom.trim(firm_kw, cars.site, kw, least_kw * (planned | silent), slack_s)
-        if (kw < np.minimum(least_kw, wished_kw) - 1e-3).any():
             self._replan_soon()
         return np.where(kw < cars.min_kw, 0, kw)

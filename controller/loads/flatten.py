@@ -12,8 +12,8 @@ _MOST_ENTRIES = 5_000_000  # a vast fleet's plan lists only its first slots
 
 def flatten(
     base_kw: Vector, cars: Windows, expected: Windows, listed: int | None = None, sweeps: int = 6
-) -> tuple[Matrix, Vector, Vector]:
-    """Return the cars' schedules for the first `listed` slots, their total and the pseudo-load.
+) -> tuple[Matrix, Vector, Matrix]:
+    """Return the cars' schedules for the first `listed` slots, their total, and the cohorts'.
 
     The pseudo-load and the cars take turns. The cars have the last, so their schedules are exactly
     optimal beside the pseudo-load that is returned.
@@ -28,13 +28,13 @@ def flatten(
         before, cars_kw = cars_kw, group_kw.sum(axis=0)
         if not len(expected) or np.abs(cars_kw - before).max() <= 1e-3 * cars_kw.max():
             break
-    return share_out(fleet, group_kw, listed or slots, slice(None)), cars_kw, pseudo_kw
+    return share_out(fleet, group_kw, listed or slots, slice(None)), cars_kw, pseudo.power_kw
 
 
 def plan_flat(horizon: Horizon) -> Plan:
     listed = min(horizon.slots, max(_MOST_ENTRIES // max(len(horizon.cars), 1), 3))
     mean_kw, cars_kw, pseudo_kw = flatten(horizon.base_kw, horizon.cars, horizon.expected, listed)
-    return make_plan(horizon, mean_kw, cars_kw + pseudo_kw)
+    return make_plan(horizon, mean_kw, cars_kw + pseudo_kw.sum(axis=0))
 
 
 class Static:
@@ -59,4 +59,4 @@ class Static:
             base_kw + settled_kw, horizon.cars[~settled], horizon.expected
         )
         self._last = horizon, base_kw, mean_kw
-        return make_plan(horizon, mean_kw, settled_kw + new_kw + pseudo_kw)
+        return make_plan(horizon, mean_kw, settled_kw + new_kw + pseudo_kw.sum(axis=0))

@@ -23,6 +23,7 @@ class PlanRequest:
     remaining_kwh: Vector
     most_kw: Vector  # each car's rate limit, lowered where it was seen to draw less
     battery_kwh: Vector
+    limits_pu: tuple[float, float]
     guidance: Guidance | None
 
 
@@ -42,6 +43,10 @@ class Horizon:
     @property
     def slots(self) -> int:
         return len(self.load_kw)
+
+    @property
+    def middles_s(self) -> Vector:
+        return self.edges_s[:-1] + self.slot_s / 2
 
     @property
     def base_kw(self) -> Vector:

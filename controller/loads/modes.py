@@ -38,13 +38,14 @@ def build_load_control(
     from gridloop.controller.loads.distributed import Distributed
     from gridloop.controller.loads.flatten import Static, plan_flat
     from gridloop.controller.loads.horizon import Horizon, Plan
+    from gridloop.controller.loads.network import NetworkMpc
     from gridloop.controller.loads.planner import LoadPlanner
 
     methods: dict[str, Callable[[], Callable[[Horizon], Plan]]] = {
         "static": Static,
         "flatten": lambda: plan_flat,
         "distributed": lambda: Distributed(plan),
-        "network": lambda: plan_flat,
+        "network": lambda: NetworkMpc(grid, network, foresight),
     }
     planner = LoadPlanner(grid, plan, foresight, methods[mode]())
     return Dispatcher(grid, plan, planner, foresight.perfect)
