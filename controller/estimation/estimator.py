@@ -1,0 +1,66 @@
+"""Fills in the voltages that no meter reads, and replaces readings that cannot be right."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridloop.controller.estimation.readings import HEAD
+from gridloop.controller.estimation.topology import TopologyWatch, window_steps
+from gridloop.controller.estimation.tracker import Tracker
+from gridloop.controller.interfaces import Status
+from gridloop.feeders.arrays import Mask
+from gridloop.feeders.grid import Grid
+from gridloop.feeders.meters import MeterSettings
+from gridloop.feeders.signals import Alarm, Measurement
+
+# A reading is replaced at once, but its meter is blamed only after this many windows: by then an
+# operated switch would have been found instead.
+BLAME_WINDOWS = 4
+
+
+class Estimator:
+    """Weighted least-squares state estimation. It watches the topology too, unless told not to."""
+
+    def __init__(self, grid: Grid, settings: MeterSettings, seed: int) -> None:
+        self._tracker = tracker = Tracker(grid, settings, seed)
+        self._readings = tracker.readings
+        watches = settings.watches_topology
+        self._watch = TopologyWatch(grid, settings, seed, tracker) if watches else None
+        self._patience = BLAME_WINDOWS * window_steps(settings, grid)
+        self._strikes = np.zeros(len(self._readings.rows), np.intp)
+        self._blamed = np.zeros(len(self._readings.rows), bool)
+        self._error_pu = np.zeros(len(self._readings.rows))
+        self.estimated: Mask = ~self._readings.metered  # nodes that the last step did not read
+
+    def step(self, measurement: Measurement) -> Measurement:
+        """Return the measurement with a voltage at every node and site."""
+        snapshot = self._readings.snapshot(measurement)
+        if self._watch is not None:
+            self._watch.step(measurement)
+        values, fit = self._tracker.update(snapshot, measurement.time_s)
+        rejected = self._readings.rows[fit.rejected]
+        read = np.concatenate((measurement.voltage_pu, measurement.site_pu))
+        self._error_pu[fit.rejected] = read[rejected] - values[rejected]
+        read[rejected] = np.nan
+        missing, nodes = np.isnan(read), len(self.estimated)
+        filled = np.where(missing, np.maximum(values[:-HEAD], 0), read)
+        self.estimated = missing[:nodes]
+
+        change = -np.isfinite(snapshot.values).astype(np.intp)
+        change[fit.rejected] = 1
+        self._strikes = np.minimum(np.maximum(self._strikes + change, 0), self._patience)
+        self._blamed = (self._strikes == self._patience) | (self._blamed & (self._strikes > 0))
+        return replace(measurement, voltage_pu=filled[:nodes], site_pu=filled[nodes:])
+
+    def status(self) -> Status:
+        alarms = [self._alarm(reading) for reading in np.flatnonzero(self._blamed).tolist()]
+        figures = {"estimated_nodes": float(self.estimated.sum()), "rejected_meters": len(alarms)}
+        return Status((*alarms, *(self._watch.status().alarms if self._watch else ())), figures)
+
+    def _alarm(self, reading: int) -> Alarm:
+        name = self._readings.name(reading)
+        return Alarm(
+            f"meter:{name.partition(' ')[2]}",
+            f"The voltage from {name} is rejected: it is {self._error_pu[reading]:+.3f} pu from "
+            "what the other meters imply.",
+        )

@@ -1,0 +1,117 @@
+"""Follows the feeder's state from step to step."""
+
+import numpy as np
+
+from gridloop.controller.estimation.model import Model, Tangent
+from gridloop.controller.estimation.readings import HEAD, Readings, Snapshot
+from gridloop.controller.estimation.wls import REJECT_SIGMAS, Fit, LeastSquares
+from gridloop.feeders.arrays import Mask, Vector
+from gridloop.feeders.errors import RunError
+from gridloop.feeders.grid import Grid
+from gridloop.feeders.meters import MeterSettings
+
+DEAD_PU = 0.3
+DRIFT_PU = 0.015  # the model is linearised again once a voltage has moved this far,
+DRIFT_WAIT_S = 60.0  # but no more often than this
+FAR_PU = 0.06  # unless it has moved this far
+_ROUNDS = 3
+
+
+class Tracker:
+    """Takes one Gauss-Newton step a call, from the last state, with a gain that is kept.
+
+    The gain costs a sparse solve for each meter, so it is made once for each set of switches. It
+    only steers: the fixed point is set by the model's own residuals.
+    """
+
+    def __init__(self, grid: Grid, settings: MeterSettings, seed: int) -> None:
+        self.readings = Readings(grid, settings, seed)
+        self.model = Model(grid, settings, self.readings)
+        self._made_s = -np.inf
+        switching, loads = self.model.as_modelled, grid.network.loads
+        self._nominal = Snapshot(
+            np.zeros(len(self.readings.rows)),
+            np.zeros(len(grid.sites), complex),
+            (loads.kw + 1j * loads.kvar)[self.readings.loads],
+            switching.taps,
+            switching.capacitors,
+        )
+        if not self.rewire(switching.closed, self._nominal):
+            raise RunError(
+                "The estimator's power flow has no solution for this feeder.\n"
+                "Remove [meters] to run with exact voltages."
+            )
+
+    def rewire(self, closed: Mask, snapshot: Snapshot) -> bool:
+        """Work with these switches from now on, if the feeder can be solved with them."""
+        state = np.zeros(self.model.states)
+        tangent = self.model.linearise(state, snapshot, closed)
+        if tangent is None:
+            return False
+        self.closed, self._state, self._made_s = closed, state, -np.inf
+        self._tangent: Tangent = tangent
+        self._wls = LeastSquares(tangent.sensitivity(self.readings), self.readings.sigma, HEAD)
+        self._explained = np.zeros(len(self.readings.rows))
+        return True
+
+    def update(self, snapshot: Snapshot, time_s: float, adapt: bool = True) -> tuple[Vector, Fit]:
+        """Return the estimate of every node, site and the head, and the fit behind it."""
+        values, fit = self._improve(snapshot, adapt)
+        for _ in range(_ROUNDS):
+            if not self._is_stale(values, snapshot, time_s):
+                break
+            self._made_s = time_s
+            tangent = self.model.linearise(self._state, snapshot, self.closed)
+            if tangent is None:
+                break
+            self._tangent = tangent
+            values, fit = self._improve(snapshot, adapt)
+        return values, fit
+
+    def cost_with(self, closed: Mask, snapshot: Snapshot, own_gain: bool = False) -> float:
+        """Return how badly the full power flow with these switches can fit the readings.
+
+        The present gain is quick, but may overstate the cost of switches far from the present.
+        """
+        state, wls, best = self._state, self._wls, np.inf
+        if own_gain and (tangent := self.model.linearise(state, snapshot, closed)):
+            wls = LeastSquares(tangent.sensitivity(self.readings), self.readings.sigma, HEAD)
+        explained = wls.explain(state)
+        for _ in range(_ROUNDS + 1):
+            point = self.model.solve(state, snapshot, closed)
+            if not point.converged:
+                break
+            error, usable, outages = _compare(snapshot.values, self.model.read(point))
+            fit = wls.fit(error + explained, usable, adapt=False)
+            usable[fit.rejected] = False
+            misfit = (error / wls.sigma)[usable]
+            unexplained = REJECT_SIGMAS**2 * (len(fit.rejected) + outages)
+            best = min(best, state @ state + misfit @ misfit + unexplained)
+            if np.abs((fit.explained - explained) / wls.sigma).max() < 0.1:
+                break
+            state, explained = fit.state, fit.explained
+        return float(best)
+
+    def _improve(self, snapshot: Snapshot, adapt: bool) -> tuple[Vector, Fit]:
+        expected = self._tangent.predict(self._state, snapshot)[self.readings.rows]
+        error, usable, outages = _compare(snapshot.values, expected)
+        fit = self._wls.fit(error + self._explained, usable, adapt)
+        self._state, self._explained = fit.state, fit.explained
+        if outages:
+            fit = Fit(fit.state, fit.explained, fit.rejected, fit.cost + REJECT_SIGMAS**2 * outages)
+        return self._tangent.predict(fit.state, snapshot), fit
+
+    def _is_stale(self, values: Vector, snapshot: Snapshot, time_s: float) -> bool:
+        if (snapshot.capacitors != self._tangent.capacitors).any():
+            return True
+        drift_pu = np.abs(values - self._tangent.value)[:-HEAD].max()
+        return drift_pu > (DRIFT_PU if time_s - self._made_s >= DRIFT_WAIT_S else FAR_PU)
+
+
+def _compare(read: Vector, expected: Vector) -> tuple[Vector, Mask, int]:
+    """Return the errors, which can be fitted, and how many disagree on having a voltage at all."""
+    usable = np.isfinite(read)
+    is_dead, should_be = read[:-HEAD] < DEAD_PU, expected[:-HEAD] < DEAD_PU
+    outages = np.count_nonzero((is_dead != should_be) & usable[:-HEAD])
+    usable[:-HEAD] &= ~(is_dead | should_be)
+    return read - expected, usable, int(outages)
