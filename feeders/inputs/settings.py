@@ -83,9 +83,16 @@ class TraceSettings(TimedFormat, frozen=True, kw_only=True):
             "or by a number. `auto` chooses from the unit and says what it chose."
         ),
     ] = "auto"
+    scale: Annotated[
+        float,
+        doc("Multiplies the result; below 0 it also turns the recording's sign.", ge=-1e6, le=1e6),
+    ] = 1.0
     missing: Annotated[
-        tuple[float, ...], doc("Codes for a missing value, beside -999, -7999, -9999 and the like.")
+        tuple[float | str, ...], doc("Further numbers or words that stand for a missing value.")
     ] = ()
+    missing_codes: Annotated[
+        bool, doc("Take -999, -7999, -9999 and the like as missing values.")
+    ] = True
     max_gap: Annotated[
         Duration | None,
         doc("Longest gap that is interpolated. By default 1 h, or two samples if that is longer."),
@@ -109,6 +116,11 @@ class ForecastSettings(TraceSettings, frozen=True, kw_only=True):
 
     perfect: Annotated[bool, doc("Give the controller the run's own trace, as a bound.")] = False
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.perfect and (self.file or self.synthetic):
+            raise ValueError("a `perfect` forecast has no `file` or `synthetic` of its own")
+
 
 class FeederSettings(Section, frozen=True):
     model: Annotated[
@@ -131,14 +143,14 @@ class FeederSettings(Section, frozen=True):
 
 class LoadSettings(Section, frozen=True):
     scale: Annotated[float, doc("Multiplies every load and its forecast.", ge=0, le=100)] = 1.0
-    shapes: Annotated[
-        ShapeKind | None, doc("Follow the model's own load shapes of this kind.")
-    ] = None
+    shapes: Annotated[ShapeKind | None, doc("Follow the model's own load shapes of this kind.")] = (
+        None
+    )
     trace: Annotated[TraceSettings | None, doc("Multiplies each load's kW and kvar.")] = None
     forecast: Annotated[ForecastSettings | None, doc("Forecast of that multiplier.")] = None
-    target: Annotated[
-        TraceSettings | None, doc("Power in kW for the feeder's head to follow.")
-    ] = None
+    target: Annotated[TraceSettings | None, doc("Power in kW for the feeder's head to follow.")] = (
+        None
+    )
 
     def __post_init__(self) -> None:
         if self.shapes and self.trace:
@@ -190,9 +202,7 @@ class EvSettings(SessionFormat, frozen=True, kw_only=True):
         Path | None, doc("Table of external chargers, whose cars are not known in advance.")
     ] = None
     max_kw: Annotated[float, doc("Charger rating where a row has none.", gt=0, le=1e4)] = 7.2
-    min_kw: Annotated[
-        float, doc("Least rate above zero where a row has none.", ge=0, le=1e4)
-    ] = 0.0
+    min_kw: Annotated[float, doc("Least rate above zero where a row has none.", ge=0, le=1e4)] = 0.0
     history: Annotated[
         Path | None, doc("Past sessions, from which the controller learns when cars come.")
     ] = None

@@ -1,102 +1,305 @@
-"""Reads every file of a scenario into a case."""
+"""Reads every file of a scenario into a case, and reports all of their problems together."""
 
-import csv
-import gzip
 import math
-from datetime import datetime
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from gridloop.controller.interfaces import Foresight
+from gridloop.feeders.bundled import is_bundled, is_synthetic
 from gridloop.feeders.devices import Batteries, Inverters, Sessions
+from gridloop.feeders.errors import InputError, Problems, problem
 from gridloop.feeders.grid import Grid, Timeline
-from gridloop.feeders.opendss import script as scripts
+from gridloop.feeders.inputs import devices
+from gridloop.feeders.inputs.names import listing, nearest
+from gridloop.feeders.inputs.places import Places
+from gridloop.feeders.inputs.sessions import History, read_history, read_sessions
+from gridloop.feeders.inputs.settings import TraceSettings
+from gridloop.feeders.inputs.shapes import shape_trace
+from gridloop.feeders.inputs.stamps import YEARS
+from gridloop.feeders.inputs.stays import read_stays
+from gridloop.feeders.inputs.text import file_size
+from gridloop.feeders.inputs.traces import Use, load_trace
+from gridloop.feeders.meters import metered_nodes
+from gridloop.feeders.opendss.equipment import model_devices, model_shapes
 from gridloop.feeders.opendss.extract import extract_network
+from gridloop.feeders.opendss.script import Script, read_script, with_source_pu
+from gridloop.feeders.synthetic.demand import synthetic_load
+from gridloop.feeders.synthetic.fleet import synthetic_history, synthetic_sessions
+from gridloop.feeders.synthetic.weather import SKIES, synthetic_sun
 from gridloop.feeders.trace import Trace
 from gridloop.feeders.world import World
 from gridloop.scenario.case import Case
 from gridloop.scenario.schema import Scenario
 
-
-def _rows(path):
-    if path is None:
-        return []
-    with (gzip.open if path.suffix == ".gz" else open)(path, "rt") as file:
-        return list(csv.DictReader(file))
+LOOK_AHEAD_S = 48 * 3600.0
+MIN_STEP_S = 1e-3
+MAX_STEPS = 2_000_000_000
+MAX_SYNTHETIC_SESSIONS = 5_000_000
+Driven = Literal["load", "solar"]
+Found = TypeVar("Found")
 
 
 def build_case(scenario: Scenario, path: str | Path) -> Case:
-    s, start = scenario, scenario.time.start
-    script = scripts.read_script(s.feeder.model, s.feeder.coordinates)
-    if s.feeder.source_pu:
-        script = scripts.with_source_pu(script, s.feeder.source_pu)
-    network = extract_network(script)
-    steps = None if math.isinf(s.time.duration) else math.ceil(s.time.duration / s.time.step - 1e-9)
-    timeline = Timeline(start, float(s.time.step), steps)
-    loads, sites = dict(zip(network.loads.names, network.loads.sites, strict=True)), {}
+    return _Builder(scenario, Path(path).absolute()).case()
 
-    def seconds(text):
-        return (datetime.fromisoformat(text) - start).total_seconds()
 
-    def head(rows):
-        at = [sites.setdefault(loads[r["at_load"].lower()], len(sites)) for r in rows]
-        return tuple(r["id"] for r in rows), np.array(at, np.intp)
+def trace_use(scenario: Scenario, key: str, timeline: Timeline, names: Any, kw: Any) -> Use:
+    """Return the use of the trace at `key`, such as `load.forecast`, for these devices."""
+    section, _, role = key.partition(".")
+    forecast = getattr(scenario, section).forecast
+    foreseen = role != "trace" or (forecast and forecast.perfect)
+    kind: Any = "target" if role == "target" else section
+    return Use(kind, timeline, names, kw, LOOK_AHEAD_S if foreseen else 0.0)
 
-    def col(rows, name, default=np.nan):
-        found = np.array([float(r.get(name) or "nan") for r in rows])
-        return np.where(np.isnan(found), default, found)
 
-    def trace(t, scale=1.0):
-        if t is None:
-            return Trace.constant(scale)
-        if t.step:
-            values = np.loadtxt(t.file)
-            time_s = ((t.start or start) - start).total_seconds() + np.arange(len(values)) * t.step
-        else:
-            rows = [list(r.values()) for r in _rows(t.file)]
-            time_s = np.array([seconds(r[0]) for r in rows])
-            values = np.array([float(r[1]) for r in rows])
-        values = values * scale / (values.max() if t.normalize == "peak" else 1)
-        period = 2 * time_s[-1] - time_s[-2] - time_s[0] if t.outside == "repeat" else None
-        return Trace(time_s, values[:, None], None, period, t.outside == "zero")
+def timeline_of(scenario: Scenario, path: Path) -> Timeline:
+    """Return the run's steps. A last part of a step counts as a whole one."""
+    time = scenario.time
+    if time.step < MIN_STEP_S:
+        raise InputError(problem(path, "`time.step`", f"it is {time.step}.", "Give at least 1ms."))
+    if time.start.year not in YEARS:
+        remedy = f"Give a year from {YEARS[0]} to {YEARS[-1]}."
+        raise InputError(problem(path, "`time.start`", f"it is {time.start}.", remedy))
+    if math.isinf(time.duration):
+        return Timeline(time.start, float(time.step), None)
+    steps = round(time.duration / time.step, 6)
+    if not 1 <= steps <= MAX_STEPS:
+        what = f"{time.duration} at a step of {time.step} is {steps:,.10g} steps."
+        raise InputError(problem(path, "`time.duration`", what, f"Give 1 to {MAX_STEPS:,} steps."))
+    return Timeline(time.start, float(time.step), math.ceil(steps))
 
-    pv = _rows(s.solar.inverters)
-    for name, kw in zip(network.loads.names, network.loads.kw * s.solar.penetration, strict=True):
-        if kw > 0:
-            pv.append({"id": f"pv_{name}", "at_load": name, "kw": kw, "kva": 1.1 * kw})
-    inverters = Inverters(*head(pv), col(pv, "kw"), col(pv, "kva"))
-    b = _rows(s.battery.units)
-    initial = col(b, "initial_kwh", col(b, "kwh") / 2)
-    batteries = Batteries(
-        *head(b), col(b, "kw"), col(b, "kwh"), initial, col(b, "final_kwh", initial),
-        col(b, "reserve_kwh", 0), col(b, "charge_efficiency", 0.95), col(b, "discharge_efficiency", 0.95),
-    )
-    ev = [r for r in _rows(s.ev.sessions) if seconds(r["departure"]) > 0 and seconds(r["arrival"]) < timeline.end_s]
-    ev.sort(key=lambda r: seconds(r["arrival"]))
-    come, go = (np.array([seconds(r[k]) for r in ev]) for k in ("arrival", "departure"))
-    unplug = np.array([seconds(r.get("unplug") or r["departure"]) for r in ev])
-    top = col(ev, "max_kw", s.ev.max_kw)
-    sessions = Sessions(
-        *head(ev), come, go, col(ev, "energy_kwh") * np.minimum(go / (go - come), 1), top,
-        col(ev, "min_kw", s.ev.min_kw), unplug, col(ev, "draw_kw", top),
-    )
-    load, solar = trace(s.load.trace, s.load.scale), trace(s.solar.trace)
-    known = {}
-    for name, f, own, k in (("load", s.load.forecast, load, s.load.scale), ("solar", s.solar.forecast, solar, 1)):
-        if f:
-            known[name] = own if f.perfect else trace(f, k)
-            known["perfect"] = known.get("perfect", False) or f.perfect
-    if s.load.target:
-        known["target_kw"] = trace(s.load.target)
-    if past := _rows(s.ev.history):
-        a = [datetime.fromisoformat(r["arrival"]) for r in past]
-        known.update(
-            history_arrival_s=np.array([t.hour * 3600.0 + t.minute * 60 + t.second for t in a]),
-            history_stay_s=np.array([seconds(r["departure"]) - seconds(r["arrival"]) for r in past]),
-            history_kwh=col(past, "delivered_energy (kWh)", col(past, "energy_kwh")),
-            history_days=(max(a).date() - min(a).date()).days + 1.0,
+
+class _Builder:
+    def __init__(self, scenario: Scenario, path: Path) -> None:
+        self.scenario, self.path = scenario, path
+        self.problems = Problems()
+        self.notes: list[str] = []
+        self.synthetic = ["feeder"] if is_synthetic(scenario.feeder.model) else []
+        self.timeline = Timeline(scenario.time.start, 1.0, 1)  # stands in for a faulty one
+        with self.problems.collecting():
+            self.timeline = timeline_of(scenario, path)
+        self.script: Script | None = None
+        self.places: Places | None = None
+
+    def case(self) -> Case:
+        scenario = self.scenario
+        with self.problems.collecting():
+            self._read_feeder()
+        inverters, batteries = self._equipment()
+        sessions, history = self._sessions(), self._history()
+        loads = self.places.network.loads if self.places else None
+        load = self._traces("load", loads and loads.names, loads and loads.kw)
+        whole = self.places and (len(inverters) or not scenario.solar.inverters)
+        solar = self._traces("solar", inverters.ids if whole else None, inverters.kw)
+        target = self._trace("load.target", scenario.load.target, (), np.zeros(0))
+        self._check_ids(inverters, batteries, sessions)
+        self._check_controller()
+        if self.problems.found:
+            raise InputError(*dict.fromkeys(self.problems.found))
+        assert self.script and self.places and load[0] and solar[0]
+        sites, limits = self.places.sites, scenario.feeder.voltage_limits_pu
+        if dead := [
+            s.bus for s, on in zip(sites, self.places.is_live(sites), strict=True) if not on
+        ]:
+            self.notes.append(f"Devices at these buses have no supply: {listing(dead)}.")
+        grid = Grid(self.places.network, sites, inverters, batteries, limits, self.timeline)
+        metered_nodes(scenario.meters, grid, scenario.seed)  # refuses unknown names
+        forecasts = (scenario.load.forecast, scenario.solar.forecast)
+        foresight = Foresight(
+            load=load[1],
+            solar=solar[1],
+            target_kw=target,
+            perfect=any(forecast and forecast.perfect for forecast in forecasts),
+            expected_kwh_per_day=scenario.ev.expected_kwh_per_day,
+            **{f"history_{name}": value for name, value in vars(history).items()}
+            if history
+            else {},
         )
-    grid = Grid(network, tuple(sites), inverters, batteries, s.feeder.voltage_limits_pu, timeline)
-    foresight = Foresight(expected_kwh_per_day=s.ev.expected_kwh_per_day, **known)
-    return Case(Path(path), s, World(script, grid, load, solar, sessions), foresight)
+        world = World(self.script, grid, load[0], solar[0], sessions)
+        notes, synthetic = (tuple(dict.fromkeys(each)) for each in (self.notes, self.synthetic))
+        return Case(self.path, scenario, world, foresight, notes, synthetic)
+
+    def _read(self, reader: Callable[..., tuple[Found, list[str]]], *given: Any) -> list[Found]:
+        """Return what a reader finds as a list of one, or of none if the file has problems."""
+        with self.problems.collecting():
+            found, notes = reader(*given)
+            self.notes += notes
+            return [found]
+        return []
+
+    def _read_feeder(self) -> None:
+        feeder = self.scenario.feeder
+        model = feeder.model if is_bundled(feeder.model) else Path(feeder.model)
+        script = read_script(model, feeder.coordinates)
+        if feeder.source_pu is not None:
+            script = with_source_pu(script, feeder.source_pu)
+        self.script, self.places = script, Places(extract_network(script))
+        self.notes += [*script.notes, *self.places.network.notes]
+
+    def _equipment(self) -> tuple[Inverters, Batteries]:
+        solar, battery, places = self.scenario.solar, self.scenario.battery, self.places
+        if self.script is None or places is None:
+            for file in filter(None, (solar.inverters, battery.units, self.scenario.ev.chargers)):
+                with self.problems.collecting():
+                    file_size(file)
+            return Inverters.none(), Batteries.none()
+        own = model_devices(self.script)
+        sites = places.add(own.sites)
+        inverters = [replace(own.inverters, site=sites[own.inverters.site])]
+        batteries = [replace(own.batteries, site=sites[own.batteries.site])]
+        if solar.inverters:
+            inverters += self._read(devices.read_inverters, solar.inverters, solar, places)
+        if solar.penetration:
+            added = devices.spread_inverters(
+                places, solar.penetration, solar.share, self.scenario.seed
+            )
+            inverters.append(_renamed(added, {name for part in inverters for name in part.ids}))
+        if battery.units:
+            batteries += self._read(devices.read_batteries, battery.units, battery, places)
+        return devices.join(inverters), devices.join(batteries)
+
+    def _sessions(self) -> Sessions:
+        ev, places, parts = self.scenario.ev, self.places, [Sessions.none()]
+        if places is None:
+            with self.problems.collecting():
+                if ev.sessions and ev.bad_rows == "refuse":
+                    read_stays(ev.sessions, ev).rows.refuse_faults()
+            return parts[0]
+        if ev.sessions:
+            given = (ev.sessions, ev, places, self.timeline, self.scenario.seed)
+            parts += self._read(read_sessions, *given)
+        if ev.synthetic:
+            parts += self._read(self._invent_sessions, places)
+        if ev.chargers:
+            parts += self._read(devices.read_chargers, ev.chargers, ev, places)
+        arrival_s = np.concatenate([part.arrival_s for part in parts])
+        return devices.join(parts, np.argsort(arrival_s, kind="stable"))
+
+    def _invent_sessions(self, places: Places) -> tuple[Sessions, list[str]]:
+        ev, seed, timeline = self.scenario.ev, self.scenario.seed, self.timeline
+        assert ev.synthetic
+        count, load_kw = ev.synthetic.count, places.served_kw
+        days = 7 if timeline.steps is None else timeline.end_s / 86400
+        if not load_kw.any() or count * days > MAX_SYNTHETIC_SESSIONS:
+            what = "the feeder has no load to put cars at."
+            what = f"it makes over {MAX_SYNTHETIC_SESSIONS:,} sessions." if load_kw.any() else what
+            raise InputError(problem(self.path, "[ev.synthetic]", what, "Lower or remove it."))
+        rng = np.random.default_rng([seed, *b"cars"])
+        homes = rng.choice(len(load_kw), count, p=load_kw / load_kw.sum())
+        found = synthetic_sessions(timeline, seed, count, ev.synthetic.kind, homes, ev.max_kw)
+        self.synthetic.append("ev")
+        site = places.add(places.network.loads.sites[load] for load in found.site)
+        return replace(found, site=site, min_kw=np.full(len(found), ev.min_kw)), []
+
+    def _history(self) -> History | None:
+        ev = self.scenario.ev
+        if ev.history:
+            return next(iter(self._read(read_history, ev.history, ev, self.timeline.start)), None)
+        if not ev.synthetic:
+            return None
+        days = min(28, max(1_000_000 // ev.synthetic.count, 1))
+        given = (self.scenario.seed, ev.synthetic.count, ev.synthetic.kind, days, ev.max_kw)
+        return History(*synthetic_history(*given), float(days))
+
+    def _traces(self, kind: Driven, names: Any, kw: Any) -> tuple[Trace | None, Trace | None]:
+        """Return the trace that drives the loads or the inverters, and its forecast."""
+        section = getattr(self.scenario, kind)
+        scale = getattr(section, "scale", 1.0)
+        trace = self._trace(f"{kind}.trace", section.trace, names, kw)
+        if section.shapes and names is not None:
+            trace = next(iter(self._read(self._shapes, kind, section.shapes, len(names))), None)
+        elif section.trace is None:
+            trace = Trace.constant(1.0)
+            if kind == "solar" and names:
+                self.notes.append(
+                    "There is no [solar.trace], so the sun is at its full all the time."
+                )
+        trace = _scaled(trace, scale)
+        if section.forecast and section.forecast.perfect:
+            return trace, trace
+        return trace, _scaled(self._trace(f"{kind}.forecast", section.forecast, names, kw), scale)
+
+    def _trace(self, key: str, settings: TraceSettings | None, names: Any, kw: Any) -> Trace | None:
+        """Read one trace. Where its devices are unknown for a fault elsewhere, just check it."""
+        if settings is None or (names is None and settings.columns):
+            return None
+        names, kw = (("",), np.full(1, np.inf)) if names is None else (names, kw)
+        use = trace_use(self.scenario, key, self.timeline, names, kw)
+        if settings.file:
+            return next(iter(self._read(load_trace, settings, use)), None)
+        known = {"load": ("residential",), "solar": tuple(SKIES), "target": ()}[use.kind]
+        if settings.synthetic not in known:
+            close = nearest(settings.synthetic or "", known)
+            remedy = f'Did you mean "{close}"?' if close else "Give `file`"
+            remedy += (
+                "" if close else f", or `synthetic` as one of {listing(known)}." if known else "."
+            )
+            what = (
+                f'"{settings.synthetic}" is not known.'
+                if settings.synthetic
+                else "it has no source."
+            )
+            self.problems.add(self.path, f"[{key}]", what, remedy)
+            return None
+        timeline, seed = self.timeline, self.scenario.seed
+        if timeline.steps is not None:
+            timeline = replace(timeline, steps=timeline.steps + int(use.ahead_s / timeline.step_s))
+        if key.endswith("trace"):
+            self.synthetic.append(use.kind)
+        else:
+            seed += 1  # a forecast is another draw, not the run's own
+        if use.kind == "load":
+            return _scaled(synthetic_load(timeline, seed), settings.scale)
+        return _scaled(synthetic_sun(timeline, seed, settings.synthetic), settings.scale)
+
+    def _shapes(self, section: Driven, kind: str, count: int) -> tuple[Trace, list[str]]:
+        assert self.script
+        found, model = model_shapes(self.script), self.scenario.feeder.model
+        by_kind = found.loads if section == "load" else found.inverters
+        shape_of = np.append(by_kind[kind], np.full(count - len(by_kind[kind]), -1))
+        if not (shape_of >= 0).any():
+            others = [other for other, shapes in by_kind.items() if (shapes >= 0).any()]
+            remedy = f"Use {listing(others)}." if others else f"Give a [{section}.trace] instead."
+            what = f"the model gives no {kind} shape to any of them."
+            raise InputError(problem(self.path, f"`{section}.shapes`", what, remedy))
+        bare, notes = int((shape_of < 0).sum()), []
+        if bare and section == "solar":
+            commonest = np.bincount(shape_of[shape_of >= 0]).argmax()
+            shape_of[shape_of < 0] = commonest
+            notes.append(
+                f"{bare:,} inverters have no shape and follow {found.shapes[commonest].name}."
+            )
+        elif bare:
+            notes.append(f"{bare:,} loads have no {kind} shape and stay constant.")
+        return shape_trace(found.shapes, shape_of, kind, self.timeline.start, model), notes
+
+    def _check_ids(self, *fleets: Inverters | Batteries | Sessions) -> None:
+        counts = Counter(name for fleet in fleets for name in fleet.ids)
+        if repeated := [name for name, count in counts.items() if count > 1]:
+            what = f"more than one device has the id {listing(repeated)}."
+            remedy = (
+                "Inverters, batteries, sessions and chargers share one set of ids: rename them."
+            )
+            self.problems.add(self.path, None, what, remedy)
+        if "time" in counts:
+            what = 'a device has the id "time", which is the first column of every table.'
+            self.problems.add(self.path, None, what, "Rename it.")
+
+    def _check_controller(self) -> None:
+        source = self.scenario.control.voltage.rpartition(":")[0]
+        if source.lower().endswith(".py"):
+            with self.problems.collecting():
+                file_size(Path(source))
+
+
+def _scaled(trace: Trace | None, scale: float) -> Trace | None:
+    return trace if trace is None or scale == 1 else replace(trace, values=trace.values * scale)
+
+
+def _renamed(added: Inverters, taken: set[str]) -> Inverters:
+    return replace(added, ids=tuple(f"{n}_added" if n in taken else n for n in added.ids))

@@ -228,7 +228,9 @@ def _scalar(value: Any, kind: types.Type, key: Key) -> Any:
     if isinstance(kind, types.IntType | types.FloatType):
         _require(isinstance(value, Real) and not isinstance(value, bool))
         _require(abs(value) < 1e300)
-        _require(not isinstance(kind, types.IntType) or isinstance(value, Integral) or value % 1 == 0)
+        _require(
+            not isinstance(kind, types.IntType) or isinstance(value, Integral) or value % 1 == 0
+        )
         limits = {name: getattr(kind, name) for name in BOUNDS}
         _require(all(getattr(operator, n)(value, v) for n, v in limits.items() if v is not None))
         return int(value) if isinstance(kind, types.IntType) else float(value)
