@@ -47,7 +47,7 @@ class MeterSettings(Section, frozen=True):
     load_uncertainty: Annotated[
         float,
         doc("How far an unmetered load may stray from the rest, as a share of its kW.", gt=0, le=5),
-    ] = 0.4
+    ] = 0.3
     watch_topology: Annotated[
         bool | None,
         doc("Look for switches that differ from the model. On whenever voltages are estimated."),

@@ -211,7 +211,8 @@ class Network:
         high_leg = ~np.isclose(base[plus], base[minus])
         between = np.where(high_leg, np.hypot(base[plus], base[minus]), between)
         between = np.where(gauge.base_v[plus] > base[plus], gauge.base_v[plus], between)
-        alone = np.where(gauge.minus[plus] == GROUND, gauge.base_v[plus], base[plus])
+        corner_grounded = np.abs(self.voltage_v[plus]) > 1.4 * base[plus]
+        alone = np.where(corner_grounded, gauge.base_v[plus], base[plus])
         return np.where((minus != GROUND) & ~np.isin(minus, self.neutrals), between, alone)
 
     def _node(self, bus: str, number: int) -> int:

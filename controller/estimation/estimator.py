@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridloop.controller.estimation.readings import HEAD
+from gridloop.controller.estimation.readings import HEAD, Snapshot
 from gridloop.controller.estimation.topology import TopologyWatch, window_steps
 from gridloop.controller.estimation.tracker import Tracker
+from gridloop.controller.estimation.wls import Fit
 from gridloop.controller.interfaces import Status
 from gridloop.feeders.arrays import Mask
 from gridloop.feeders.grid import Grid
@@ -38,18 +39,16 @@ class Estimator:
         if self._watch is not None:
             self._watch.step(measurement)
         values, fit = self._tracker.update(snapshot, measurement.time_s)
-        rejected = self._readings.rows[fit.rejected]
+        self._count_strikes(snapshot, fit)
+        # A reading of no voltage may be an outage, so it stands unless it is a lone, lasting one.
+        lone = fit.dark[self._blamed[fit.dark]] if len(fit.dark) == 1 else fit.dark[:0]
+        doubted = np.append(fit.rejected, fit.dark)
+        self._error_pu[doubted] = snapshot.values[doubted] - values[self._readings.rows[doubted]]
         read = np.concatenate((measurement.voltage_pu, measurement.site_pu))
-        self._error_pu[fit.rejected] = read[rejected] - values[rejected]
-        read[rejected] = np.nan
+        read[self._readings.rows[np.append(fit.rejected, lone)]] = np.nan
         missing, nodes = np.isnan(read), len(self.estimated)
         filled = np.where(missing, np.maximum(values[:-HEAD], 0), read)
         self.estimated = missing[:nodes]
-
-        change = -np.isfinite(snapshot.values).astype(np.intp)
-        change[fit.rejected] = 1
-        self._strikes = np.minimum(np.maximum(self._strikes + change, 0), self._patience)
-        self._blamed = (self._strikes == self._patience) | (self._blamed & (self._strikes > 0))
         return replace(measurement, voltage_pu=filled[:nodes], site_pu=filled[nodes:])
 
     def status(self) -> Status:
@@ -57,10 +56,18 @@ class Estimator:
         figures = {"estimated_nodes": float(self.estimated.sum()), "rejected_meters": len(alarms)}
         return Status((*alarms, *(self._watch.status().alarms if self._watch else ())), figures)
 
+    def _count_strikes(self, snapshot: Snapshot, fit: Fit) -> None:
+        """A sound reading undoes two strikes, so that a burst of noise blames no one."""
+        change = np.where(np.isfinite(snapshot.values), -2, 0)
+        change[fit.rejected] = change[fit.dark] = 1
+        self._strikes = np.minimum(np.maximum(self._strikes + change, 0), self._patience)
+        self._blamed = (self._strikes == self._patience) | (self._blamed & (self._strikes > 0))
+
     def _alarm(self, reading: int) -> Alarm:
         name = self._readings.name(reading)
+        advice = "the meter and its supply" if self._error_pu[reading] < -0.5 else "the meter"
         return Alarm(
             f"meter:{name.partition(' ')[2]}",
             f"The voltage from {name} is rejected: it is {self._error_pu[reading]:+.3f} pu from "
-            "what the other meters imply.",
+            f"what the other meters imply. Check {advice}.",
         )

@@ -21,8 +21,7 @@ MAX_SAMPLES = 50  # a longer window is sampled
 SWITCH_COST = 10.0  # twice the log of the odds against a switch having been operated
 MARGIN = 4.0  # candidates closer than this cannot be told apart
 RETRY_S = 3600.0
-FINALISTS = 5  # are fitted again, each with its own covariance,
-CHEAP_GAIN = 500_000  # if meters times nodes is below this
+CHEAP_GAIN = 500_000  # up to this many meters times nodes, each candidate gets its own covariance
 NODES_PER_S = 3000  # candidates tried at a step, times nodes, for each second of the step
 
 
@@ -83,30 +82,26 @@ class TopologyWatch:
 
     def _judge(self, mean: Snapshot, time_s: float) -> None:
         """Search on the window after the one that raised doubt, which may span the change."""
-        cost = self._tracker.update(mean, time_s, adapt=False)[1].cost
+        cost = self._tracker.update(mean, time_s)[1].cost
         if self._suspect:
             self._search, self._suspect = self._compare(mean), False
             self._searched_s = time_s
             return
         overdue = time_s - self._searched_s > RETRY_S and (self.operated or cost > SWITCH_COST)
         self._suspect = bool(overdue) or cost > 1.5 * self._accepted_cost + SWITCH_COST
-        self._accepted_cost = min(self._accepted_cost, 0.9 * self._accepted_cost + 0.1 * cost)
+        self._accepted_cost = min(self._accepted_cost, (self._accepted_cost + cost) / 2)
 
     def _compare(self, mean: Snapshot) -> Iterator[None]:
         """Try each candidate, pausing after each so that no step takes long."""
         misfit: dict[Operated, float] = {}
         for operated in self._candidates():
             if operated not in misfit:
-                misfit[operated] = self._tracker.cost_with(self._closed(operated), mean)
+                own_gain = self._gain_is_cheap and operated != self.operated
+                misfit[operated] = self._tracker.cost_with(self._closed(operated), mean, own_gain)
                 yield None
-        ranked = sorted(misfit, key=lambda key: misfit[key] + SWITCH_COST * len(key))
-        if self._gain_is_cheap or ranked[0] != self.operated:
-            finalists = ranked[: FINALISTS if self._gain_is_cheap else 0]
-            for operated in dict.fromkeys((*finalists, frozenset[int]())):
-                if operated != self.operated:
-                    cost = self._tracker.cost_with(self._closed(operated), mean, own_gain=True)
-                    misfit[operated] = min(misfit[operated], cost)
-                    yield None
+        if self.operated and not self._gain_is_cheap:  # so that a return is never missed
+            as_modelled = self._closed(frozenset())
+            misfit[frozenset()] = self._tracker.cost_with(as_modelled, mean, own_gain=True)
         # Where even the best fits badly, the readings are worse than stated: ask for more proof.
         doubt = max(1.0, 2 * min(misfit.values()) / len(mean.values))
         score = {key: cost / doubt + SWITCH_COST * len(key) for key, cost in misfit.items()}

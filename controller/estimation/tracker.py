@@ -1,5 +1,7 @@
 """Follows the feeder's state from step to step."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gridloop.controller.estimation.model import Model, Tangent
@@ -54,9 +56,9 @@ class Tracker:
         self._explained = np.zeros(len(self.readings.rows))
         return True
 
-    def update(self, snapshot: Snapshot, time_s: float, adapt: bool = True) -> tuple[Vector, Fit]:
+    def update(self, snapshot: Snapshot, time_s: float) -> tuple[Vector, Fit]:
         """Return the estimate of every node, site and the head, and the fit behind it."""
-        values, fit = self._improve(snapshot, adapt)
+        values, fit = self._improve(snapshot)
         for _ in range(_ROUNDS):
             if not self._is_stale(values, snapshot, time_s):
                 break
@@ -65,7 +67,7 @@ class Tracker:
             if tangent is None:
                 break
             self._tangent = tangent
-            values, fit = self._improve(snapshot, adapt)
+            values, fit = self._improve(snapshot)
         return values, fit
 
     def cost_with(self, closed: Mask, snapshot: Snapshot, own_gain: bool = False) -> float:
@@ -82,7 +84,7 @@ class Tracker:
             if not point.converged:
                 break
             error, usable, outages = _compare(snapshot.values, self.model.read(point))
-            fit = wls.fit(error + explained, usable, adapt=False)
+            fit = wls.fit(error + explained, usable)
             usable[fit.rejected] = False
             misfit = (error / wls.sigma)[usable]
             unexplained = REJECT_SIGMAS**2 * (len(fit.rejected) + outages)
@@ -92,13 +94,14 @@ class Tracker:
             state, explained = fit.state, fit.explained
         return float(best)
 
-    def _improve(self, snapshot: Snapshot, adapt: bool) -> tuple[Vector, Fit]:
+    def _improve(self, snapshot: Snapshot) -> tuple[Vector, Fit]:
         expected = self._tangent.predict(self._state, snapshot)[self.readings.rows]
         error, usable, outages = _compare(snapshot.values, expected)
-        fit = self._wls.fit(error + self._explained, usable, adapt)
+        fit = self._wls.fit(error + self._explained, usable)
         self._state, self._explained = fit.state, fit.explained
         if outages:
-            fit = Fit(fit.state, fit.explained, fit.rejected, fit.cost + REJECT_SIGMAS**2 * outages)
+            dark = np.flatnonzero(((snapshot.values < DEAD_PU) & (expected >= DEAD_PU))[:-HEAD])
+            fit = replace(fit, cost=fit.cost + REJECT_SIGMAS**2 * outages, dark=dark)
         return self._tangent.predict(fit.state, snapshot), fit
 
     def _is_stale(self, values: Vector, snapshot: Snapshot, time_s: float) -> bool:

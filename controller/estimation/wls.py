@@ -9,8 +9,6 @@ from gridloop.feeders.arrays import Indices, Mask, Matrix, Vector
 
 REJECT_SIGMAS = 4.5  # a sound meter is that far out once in 150,000 readings
 MAX_REJECTED = 20
-_MEDIAN_OF_NORMAL = 0.6745  # of its absolute value
-_ENOUGH_FOR_MEDIAN = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +17,7 @@ class Fit:
     explained: Vector  # the part of each reading that the state accounts for
     rejected: Indices
     cost: float  # the least weighted sum of squares, and REJECT_SIGMAS² for each rejected reading
+    dark: Indices  # readings of no voltage where there should be one; they are not fitted
 
 
 class LeastSquares:
@@ -40,11 +39,8 @@ class LeastSquares:
     def explain(self, state: Vector) -> Vector:
         return self._scaled @ state * self.sigma
 
-    def fit(self, readings: Vector, usable: Mask, adapt: bool = True) -> Fit:
-        """Fit the usable readings, rejecting the worst for as long as it is implausible.
-
-        With `adapt`, the test widens when most readings are noisier than stated.
-        """
+    def fit(self, readings: Vector, usable: Mask) -> Fit:
+        """Fit the usable readings, rejecting the worst for as long as it is implausible."""
         y = np.where(usable, readings, 0) / self.sigma
         residual, variance = self._precision @ y, self._diagonal
         # Leaving readings out takes removed @ removed.T from the precision: a Schur complement.
@@ -58,7 +54,7 @@ class LeastSquares:
         tested = np.flatnonzero(kept[: self._tested])
         for _ in range(min(MAX_REJECTED, len(tested) // 2)):
             score = np.abs(residual[tested]) / np.sqrt(variance[tested])
-            if score.max() < REJECT_SIGMAS or (adapt and score.max() < _limit(score)):
+            if score.max() < REJECT_SIGMAS:
                 break
             worst = int(tested[score.argmax()])
             column = (self._precision[worst] - removed @ removed[worst]) / np.sqrt(variance[worst])
@@ -70,9 +66,4 @@ class LeastSquares:
         state = self._scaled.T @ residual
         explained = (y - residual) * self.sigma if kept.all() else self.explain(state)
         cost = state @ state + residual @ residual + REJECT_SIGMAS**2 * len(rejected)
-        return Fit(state, explained, np.array(rejected, np.intp), float(cost))
-
-
-def _limit(score: Vector) -> float:
-    spread = np.median(score) / _MEDIAN_OF_NORMAL if len(score) >= _ENOUGH_FOR_MEDIAN else 1
-    return float(REJECT_SIGMAS * spread)
+        return Fit(state, explained, np.array(rejected, np.intp), float(cost), absent[:0])

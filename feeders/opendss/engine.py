@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from gridloop.feeders.opendss.contexts import borrow_context, release_circuit
 from gridloop.feeders.opendss.script import Script
+from gridloop.feeders.opendss.syntax import quote
 
 __all__ = ["build_circuit", "compiled", "operate_switch", "release_circuit", "settle"]
 
@@ -129,10 +130,24 @@ def _open_disabled_ties(dss: Any) -> None:
 
 
 def _solve(dss: Any, script: Script) -> list[str]:
+    notes = _snapshot(dss)
+    if not _is_solved(dss) and _ground_islands(dss):
+        notes = _snapshot(dss)
+    if not _is_solved(dss):
+        raise script.error(
+            None,
+            f"the power flow does not converge in {dss.Solution.MaxIterations} iterations.",
+            "Look for loads beyond what the lines can carry, wrong length units or kV, "
+            "and windings with no path to ground.",
+        )
+    return notes
+
+
+def _snapshot(dss: Any) -> list[str]:
     from dss import DSSException
 
     dss("set mode=snapshot controlmode=static")
-    solution, notes = dss.Solution, []
+    solution = dss.Solution
     solution.MaxIterations = max(solution.MaxIterations, MAX_ITERATIONS)
     solution.MaxControlIterations = max(solution.MaxControlIterations, MAX_ITERATIONS)
     solution.Tolerance = TOLERANCE_PU
@@ -141,15 +156,26 @@ def _solve(dss: Any, script: Script) -> list[str]:
     except DSSException as error:
         if error.args[0] != _CONTROLS_HUNT:
             raise
-        notes.append("The model's regulators or capacitors hunt: check their bands.")
-        with suppress(DSSException):  # the first command clears the engine's abort flag
-            dss("set mode=snapshot controlmode=static")
+        dss("set mode=snapshot controlmode=static")  # any command clears the engine's abort flag
         solution.SolveNoControl()
-    if not (solution.Converged and np.isfinite(dss.YNodeVarray()).all()):
-        raise script.error(
-            None,
-            f"the power flow does not converge in {solution.MaxIterations} iterations.",
-            "Look for loads beyond what the lines can carry, wrong length units or kV, "
-            "and parts with no path to the source or to ground.",
-        )
-    return notes
+        return ["The model's regulators or capacitors hunt: check their bands."]
+    return []
+
+
+def _is_solved(dss: Any) -> bool:
+    return bool(dss.Solution.Converged and np.isfinite(dss.YNodeVarray()).all())
+
+
+def _ground_islands(dss: Any) -> int:
+    """Give each node with no supply a leak to ground, without which Y can be singular."""
+    from scipy.sparse import csc_array
+    from scipy.sparse.csgraph import connected_components
+
+    names = dss.YNodeOrder()
+    matrix = csc_array(dss.YMatrix.GetCompressedYMatrix(), shape=(len(names), len(names)))
+    _, island = connected_components(abs(matrix) > 0, directed=False)
+    fed = [node - 1 for s in dss.Vsource if s.Enabled for node in s.NodeRef() if node]
+    dead = np.flatnonzero(~np.isin(island, island[fed])).tolist()
+    for node in dead:
+        dss.Command(f"new reactor.leak_{node} phases=1 bus1={quote(names[node])} r=1e8 x=0")
+    return len(dead)
