@@ -14,7 +14,7 @@ from gridloop.feeders.grid import Grid
 
 _NEW_FLOWS, _NEW_VOLTAGES = 400, 40  # the most that are looked at in one round
 _MOST_SOFT_VOLTAGES = 8
-_WATCHED_FLOWS, _WATCHED_VOLTAGES = 200, 20
+_WATCHED_FLOWS, _WATCHED_VOLTAGES = 400, 30
 _NEAR_KW, _NEAR_PU = 30.0, 0.01  # a few more cars could reach a limit this near
 _WIDE = 0.2  # the pseudo-load counts in limits that carry this share of it
 
@@ -40,13 +40,13 @@ class Screen:
         everywhere = np.ones(self._sites)
         cars_kw = np.bincount(car_site, loads.max_kw[: len(car_site)], self._sites)
         batteries_kw = np.bincount(grid.batteries.site, grid.batteries.kw, self._sites)
-        each, cars, batteries = self._readings.effect(
+        each, self._full_rate, batteries = self._readings.effect(
             np.column_stack([everywhere, cars_kw, batteries_kw])
         ).T
         self._loaded = each > np.where(self._is_voltage, 0, 0.1)  # by a car somewhere
         # Over-voltage is left to the inverters, which cure it for less than moving cars would.
         self._relievable = np.abs(batteries) > limits.tolerance
-        self._relievable |= ~self._is_voltage & (cars < -limits.tolerance)
+        self._relievable |= ~self._is_voltage & (self._full_rate < -limits.tolerance)
         self._tried: tuple[Draft, Matrix] | None = None
 
     def rows(self, active: Indices, draft: Draft | None) -> Rows:
@@ -87,6 +87,10 @@ class Screen:
         felt = (np.abs(used) > tolerance) | self._relievable[active, None]
         return active[(felt & (self._excess(draft)[active] > -10)).any(axis=1)]
 
+    def held_back(self, binding: Indices) -> Mask:
+        """Return which cars draw through one of these limits."""
+        return (self._readings.weights(binding)[0][:, self._car_site] > _WIDE).any(axis=0)
+
     def not_held(self, draft: Draft) -> tuple[str, ...]:
         """Name the rating or head limit that is passed most in the first period, if any is."""
         excess = np.where(self._is_voltage, 0, self._excess(draft)[:, 0])
@@ -96,18 +100,11 @@ class Screen:
 
     def headroom(self, draft: Draft, binding: Indices, forecast_kw: Matrix) -> Headroom | None:
         """Return the limits that bind or nearly do, for the dispatcher to hold between plans."""
-        left = (self._limits.room - self._used(draft))[:, :2].min(axis=1)
-        near = np.where(self._is_voltage, _NEAR_PU, _NEAR_KW + 50 * self._limits.tolerance)
-        order = np.flatnonzero(self._loaded & (left < near))
-        order = order[np.argsort(left[order], kind="stable")]
-        voltage = self._is_voltage[order]
-        tightest = (
-            order[~voltage][:_WATCHED_FLOWS],
-            self._distinct(order[voltage & self._firm[order]][:_WATCHED_VOLTAGES]),
-        )
+        flows, voltages = self._within_reach(draft)
+        tightest = flows[:_WATCHED_FLOWS], self._distinct(voltages[:_WATCHED_VOLTAGES])
         head = self._readings.count - 1  # watched at any distance, since every car adds to it
         watched = np.unique(np.concatenate([binding[self._loaded[binding]], *tightest, [head]]))
-        watched = watched[np.isfinite(left[watched])]
+        watched = watched[np.isfinite(self._limits.room[watched, 0])]
         if not len(watched) or not self._sites:
             return None
         readings, firm = self._readings, self._firm[watched]
@@ -122,6 +119,23 @@ class Screen:
         # A voltage dips while regulators catch up, so only a plan may deny a car for its sake.
         firm = firm & ~self._is_voltage[watched]
         return Headroom(sparse.csr_array(weight), room_kw.T.copy(), forecast_kw, loss_of_room, firm)
+
+    def watches_all(self, draft: Draft) -> bool:
+        """Return whether `headroom` has every rating that the cars could break at full rate."""
+        return bool((self._left(draft)[self._within_reach(draft)[0][_WATCHED_FLOWS:]] >= 0).all())
+
+    def _left(self, draft: Draft) -> Vector:
+        """Return the room that is left now if every car goes to its full rate."""
+        return self._limits.room[:, 0] - np.maximum(self._full_rate, self._used(draft)[:, 0])
+
+    def _within_reach(self, draft: Draft) -> tuple[Indices, Indices]:
+        """Return the ratings and firm voltage limits that cars could reach, tightest first."""
+        left = self._left(draft)
+        near = np.where(self._is_voltage, _NEAR_PU, _NEAR_KW + 50 * self._limits.tolerance)
+        order = np.flatnonzero(self._loaded & (left < near))
+        order = order[np.argsort(left[order], kind="stable")]
+        voltage = self._is_voltage[order]
+        return order[~voltage], order[voltage & self._firm[order]]
 
     def _site_kw(self, draft: Draft) -> Matrix:
         site_kw = np.zeros((self._sites, draft.rate_kw.shape[1]))

@@ -1,5 +1,6 @@
 """Follows the latest plan from step to step, and asks for the next."""
 
+import math
 from collections import deque
 
 import numpy as np
@@ -19,6 +20,7 @@ from gridloop.feeders.storage import possible_kw, stored_after
 
 _HOLD_S = 30.0  # setpoints are worked out this often, and whenever a car comes or goes
 _RETRY_S = 60.0  # the least time between plans that are not on the slots' beat
+_RESPONSES = 5  # feedback's time constant fits this many times in a slot
 _SHORT_KWH = 0.01
 _OVER_KW = 0.5
 
@@ -34,6 +36,9 @@ class Dispatcher:
         self._slot_s = whole_steps_s(settings.slot, self._step_s)
         self._hold_s = whole_steps_s(min(_HOLD_S, self._slot_s), self._step_s)
         self._early_s = float(settings.finish_early)
+        gain = _RESPONSES * self._hold_s / self._slot_s
+        self._gain = gain if settings.feedback and gain <= 1 else 0.0
+        self._net_kw = np.nan  # load less solar, smoothed
         self._limits_pu = grid.limits_pu
         self._figures = {"perfect_forecast": 1.0} if perfect else {}
         self._plan: Plan | None = None
@@ -95,8 +100,8 @@ class Dispatcher:
 
     def status(self) -> Status:
         alarms, figures = [], dict(self._figures)
-        if count := int((self._short_kwh > _SHORT_KWH).sum()):
-            text = f"{count} car(s) ask for {self._short_kwh.sum():.1f} kWh more than they can draw"
+        if len(short := self._short_kwh[self._short_kwh > _SHORT_KWH]):
+            text = f"{len(short)} car(s) ask for {short.sum():.1f} kWh more than they can draw"
             alarms.append(Alarm("impossible_request", f"{text} before they leave."))
         if (plan := self._plan) is not None:
             figures |= plan.figures
@@ -116,41 +121,52 @@ class Dispatcher:
         self._next_plan_s = min(self._next_plan_s, self._asked_s + _RETRY_S)
 
     def _refresh(self, measured: Measurement) -> None:
+        net = self._observe(measured)
         cars, owed, step_s = measured.cars, measured.car_remaining_kwh, self._step_s
-        if cars is not self._cars:
-            self._draws = Draws(cars, None if self._cars is None else self._draws)
-            self._cars = cars
-        devices_kw = measured.car_kw.sum() + measured.inverter_kw.sum() + measured.battery_kw.sum()
-        net = float(measured.head_kw - devices_kw), float(measured.available_kw.sum())
-        if measured.time_s >= self._look_s:
-            self._look_s = self._next_beat_s(measured.time_s + step_s, self._hold_s) - step_s
-            self._samples.append((measured.time_s, *net, measured.head_kw))
-            self._draws.look(measured, step_s)
-
-        from_s, most_kw = measured.time_s + step_s, self._draws.most_kw
-        until_s = self._look_s + 1.5 * step_s
-        kw = deadline_rate_kw(cars, owed, from_s)
-        battery_kw = np.zeros(len(self._batteries))
-        planned, rationed = np.zeros((2, len(cars)), bool)
+        from_s, until_s = measured.time_s + step_s, self._look_s + 1.5 * step_s
+        most_kw, stay_s = self._draws.most_kw, np.maximum(cars.departure_s - from_s, 0)
+        kw, battery_kw = deadline_rate_kw(cars, owed, from_s), np.zeros(len(self._batteries))
+        least_kw = urgent_kw(owed, most_kw, stay_s, until_s - from_s, self._early_s)
+        charging_s = owed * 3600 / np.maximum(most_kw, 1e-9)
+        wanting = (owed > 0) & (stay_s > 0)
         plan, period = self._plan, self._period(from_s)
-        if plan is not None and period is not None:
+        if plan is None or period is None:
+            kw = self._practical(cars, np.maximum(kw, least_kw) * wanting, least_kw)
+        else:
             until_s = min(until_s, plan.edges_s[period + 1])
             planned, at = find_cars(cars, plan.cars)
             kw[planned], battery_kw = plan.car_kw[period, at], plan.battery_kw[period]
-            rationed[planned] = plan.rationed_kwh[at] > _SHORT_KWH
-        self._answer_until_s = until_s - 1.5 * step_s
-
-        stay_s = cars.departure_s - from_s
-        least_kw = urgent_kw(owed, most_kw, stay_s, until_s - from_s, self._early_s)
-        least_kw[rationed] = 0
-        kw = np.maximum(kw, least_kw) * ((owed > 0) & (stay_s > 0))
-        kw = round_to_minimum(self._draws.probing(kw), cars.min_kw, least_kw > 1e-6)
-        if plan is not None and plan.headroom is not None and period is not None:
-            room_kw = plan.headroom.room_now(period, *net)
-            kw = self._guard(plan.headroom, room_kw, measured, kw, least_kw, planned)
+            least_kw[planned] *= plan.rationed_kwh[at] <= _SHORT_KWH
+            kw = np.maximum(kw, least_kw) * wanting
+            if plan.merit and period == 0 and self._gain and math.isfinite(self._net_kw):
+                levels = plan.merit.car_levels(planned, at, cars.departure_s, charging_s)
+                top_kw = np.minimum(most_kw, owed * 3600 / self._hold_s) * wanting
+                kw = plan.merit.adjust(self._net_kw, kw, least_kw, top_kw, levels)
+            kw = self._practical(cars, kw, least_kw)
+            if plan.headroom is not None:
+                room_kw, slack_s = plan.headroom.room_now(period, *net), stay_s - charging_s
+                kw = self._guard(plan.headroom, room_kw, measured, kw, least_kw, slack_s, planned)
         self._draws.offer(kw)
-        self._short_kwh = np.maximum(owed - most_kw * np.maximum(stay_s, 0) / 3600, 0)
-        self._answer = kw, battery_kw
+        self._short_kwh = owed - most_kw * stay_s / 3600
+        self._answer, self._answer_until_s = (kw, battery_kw), until_s - 1.5 * step_s
+
+    def _observe(self, measured: Measurement) -> tuple[float, float]:
+        """Learn from the measurement, and return its load and available solar power."""
+        if measured.cars is not self._cars:
+            self._draws = Draws(measured.cars, None if self._cars is None else self._draws)
+            self._cars = measured.cars
+        devices_kw = measured.car_kw.sum() + measured.inverter_kw.sum() + measured.battery_kw.sum()
+        load_kw, solar_kw = float(measured.head_kw - devices_kw), float(measured.available_kw.sum())
+        if (time_s := measured.time_s) >= self._look_s:
+            self._look_s = self._next_beat_s(time_s + self._step_s, self._hold_s) - self._step_s
+            self._samples.append((time_s, load_kw, solar_kw, measured.head_kw))
+            self._draws.look(measured, self._step_s)
+            change = self._gain * (load_kw - solar_kw - self._net_kw)
+            self._net_kw = load_kw - solar_kw if math.isnan(change) else self._net_kw + change
+        return load_kw, solar_kw
+
+    def _practical(self, cars: Plugged, kw: Vector, least_kw: Vector) -> Vector:
+        return round_to_minimum(self._draws.probing(kw), cars.min_kw, least_kw > 1e-6)
 
     def _period(self, time_s: float) -> int | None:
         if self._plan is None:
@@ -166,6 +182,7 @@ class Dispatcher:
         measured: Measurement,
         kw: Vector,
         least_kw: Vector,
+        slack_s: Vector,
         planned: Mask,
     ) -> Vector:
         """Cut what can wait. If a firm limit needs more, cut newcomers and ask for a plan."""
@@ -175,8 +192,7 @@ class Dispatcher:
             kw = np.where(silent, deadline_rate_kw(cars, owed, measured.time_s) * (owed > 0), kw)
         if headroom.excess_kw(room_kw, cars.site, kw).max() <= 1e-3:
             return kw
-        charging_s = owed * 3600 / np.maximum(self._draws.most_kw, 1e-9)
-        slack_s = np.maximum(cars.departure_s - measured.time_s - charging_s, 1)
+        slack_s = np.maximum(slack_s, 1)
         least_kw = np.where(silent, kw, np.maximum(least_kw, cars.min_kw * (least_kw > 1e-6)))
         kw = headroom.trim(room_kw, cars.site, kw, least_kw, slack_s)
         firm_kw = np.where(headroom.firm, room_kw, np.inf)

@@ -1,9 +1,12 @@
 """Real-time valley filling with a pseudo-load (Gan, 2015, problem 3.11), and its open-loop twin."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gridloop.controller.loads.aggregate import aggregate, fill, share_out
 from gridloop.controller.loads.horizon import Horizon, Plan, carry_over, make_plan
+from gridloop.controller.loads.merit import merit_order
 from gridloop.controller.loads.windows import TurnTaking, Windows
 from gridloop.feeders.arrays import Matrix, Vector
 
@@ -34,7 +37,11 @@ def flatten(
 def plan_flat(horizon: Horizon) -> Plan:
     listed = min(horizon.slots, max(_MOST_ENTRIES // max(len(horizon.cars), 1), 3))
     mean_kw, cars_kw, pseudo_kw = flatten(horizon.base_kw, horizon.cars, horizon.expected, listed)
-    return make_plan(horizon, mean_kw, cars_kw + pseudo_kw.sum(axis=0))
+    added_kw = cars_kw + pseudo_kw.sum(axis=0)
+    merit = merit_order(
+        horizon.edges_s, horizon.base_kw + added_kw, horizon.offset_kw[0], mean_kw, horizon.cars.caps_kw(listed)
+    )
+    return replace(make_plan(horizon, mean_kw, added_kw), merit=merit)
 
 
 class Static:

@@ -14,8 +14,9 @@ _DAYS_KEPT = 7
 _BIN_S = 300.0
 _LOAD_FADES_S = 4 * 3600.0  # how long the present error says something about the future
 _CLOUD_FADES_S = 1800.0
-_WEATHER_FADES_S = 6 * 3600.0
-_USUAL_CLEARNESS = 0.8  # noon output on an ordinary day, as a share of the rating
+_WEATHER_FADES_S = 3 * 3600.0
+_USUAL_NOON = 0.65  # of the rating; over a twelve-hour day that is a capacity factor of 21%
+_USUAL_SWING, _USUAL_PEAK_S = 0.2, 17 * 3600.0  # of a feeder's load about its mean
 
 
 def clock_s(start: datetime) -> float:
@@ -96,13 +97,16 @@ class Forecaster:
         elif not len(seen.time_s):
             return np.full(len(time_s), self._load_kw.sum())
         else:
-            # Times of day that were never seen lie on a line from now to the first that was.
+            # Times of day that were never seen follow a usual shape, from now to the first that was.
             times = np.append(seen.time_s[-1], time_s)
             total, days = seen.earlier_days(times)
             if not days[0]:
                 total[0], days[0] = seen.value[-1], 1
             known = days > 0
-            usual = np.interp(time_s, times[known], total[known] / days[known])
+            phase = 2 * np.pi * (clock_s(self._start) + times - _USUAL_PEAK_S) / DAY_S
+            shape = 1 + _USUAL_SWING * np.cos(phase)
+            size = total[known] / days[known] / shape[known]
+            usual = shape[1:] * np.interp(time_s, times[known], size)
             error = seen.value[-1] - total[0] / days[0]
         return usual + error * np.exp((time_s[0] - time_s) / _LOAD_FADES_S)
 
@@ -128,4 +132,4 @@ class Forecaster:
             return trace.total_at(time_s, self._solar_kw)
         sky = clear_sky(self._start, time_s, self._settings)
         total, days = self._solar.earlier_days(time_s)
-        return (total + _USUAL_CLEARNESS * self._solar_kw.sum() * sky) / (days + 1)
+        return (total + _USUAL_NOON * self._solar_kw.sum() * sky) / (days + 1)

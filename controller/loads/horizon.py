@@ -6,6 +6,7 @@ import numpy as np
 
 from gridloop.controller.interfaces import Outlook
 from gridloop.controller.loads.guard import Headroom
+from gridloop.controller.loads.merit import Merit
 from gridloop.controller.loads.substation import Guidance
 from gridloop.controller.loads.windows import Windows
 from gridloop.feeders.arrays import Indices, Mask, Matrix, Vector
@@ -61,6 +62,7 @@ class Plan:
     battery_kw: Matrix  # [period, battery]
     rationed_kwh: Vector  # what the network's limits deny each car
     outlook: Outlook
+    merit: Merit | None = None
     headroom: Headroom | None = None
     broken: tuple[str, ...] = ()  # limits that the plan cannot hold, worst first
     figures: dict[str, float] = field(default_factory=dict)

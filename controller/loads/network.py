@@ -15,6 +15,7 @@ from gridloop.controller.loads.flatten import flatten
 from gridloop.controller.loads.groups import Loads, find_groups, find_zones, loads_over, split
 from gridloop.controller.loads.horizon import Horizon, Plan
 from gridloop.controller.loads.limits import Readings, forecast_limits, period_means
+from gridloop.controller.loads.merit import merit_order
 from gridloop.controller.loads.settings import NetworkSettings
 from gridloop.controller.loads.tariff import Tariff
 from gridloop.controller.loads.terms import Aim, Rows, Storage
@@ -70,6 +71,14 @@ class NetworkMpc:
         forecast_kw = horizon.load_kw - horizon.solar_kw
         plan_kw = forecast_kw + np.repeat(added_kw, np.diff(edges))
         usual_kw = [period_means(kw, edges) for kw in (horizon.load_kw, horizon.solar_kw)]
+        merit = merit_order(
+            horizon.edges_s[edges],
+            period_means(horizon.base_kw, edges) + added_kw,
+            horizon.offset_kw[0] + draft.battery_kw[:, 0].sum(),
+            draft.rate_kw[: len(cars)],
+            (loads.max_kw[:, None] * (loads.hours > 0))[: len(cars)],
+            can_wait=~screen.held_back(self._binding),
+        )
         return Plan(
             edges_s=horizon.edges_s[edges],
             cars=cars,
@@ -77,6 +86,7 @@ class NetworkMpc:
             battery_kw=np.ascontiguousarray(draft.battery_kw.T),
             rationed_kwh=draft.short_kwh[: len(cars)],
             outlook=Outlook(horizon.edges_s[:-1], forecast_kw, plan_kw),
+            merit=merit if screen.watches_all(draft) and not self._tariff.applies else None,
             headroom=screen.headroom(draft, self._binding, np.column_stack(usual_kw)),
             broken=screen.not_held(draft),
             figures={"binding_limits": len(self._binding), "solves": solves},

@@ -14,7 +14,7 @@ from gridloop.feeders.arrays import Vector
 from gridloop.feeders.devices import deadline_rate_kw
 from gridloop.feeders.grid import Grid
 
-_POINTS = 5  # forecast points averaged in a slot
+_POINTS = 20  # forecast points averaged in a slot
 
 
 def whole_steps_s(length_s: float, step_s: float) -> float:

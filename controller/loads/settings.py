@@ -25,6 +25,9 @@ class PlanSettings(Section, frozen=True):
     finish_early: Annotated[
         Duration, doc("Aim to fill each car this long before its stated departure.")
     ] = Duration(60)
+    feedback: Annotated[
+        bool, doc("`flatten` and `network`: let cars answer clouds and load changes between plans.")
+    ] = True
     latitude_deg: (
         Annotated[float, doc("Latitude, north positive, for the clear-sky shape.", ge=-90, le=90)]
         | None
