@@ -129,7 +129,9 @@ def branch_flow(
     # Each branch's admittance over [parent's nodes, own nodes]; a shunt's over its bus's alone.
     sizes = np.diff(first)
     shunts = [np.zeros((size, size), complex) for size in sizes]
-    series = [np.zeros((sizes[up] + size,) * 2, complex) for up, size in zip(parent, sizes, strict=True)]
+    series = [
+        np.zeros((sizes[up] + size,) * 2, complex) for up, size in zip(parent, sizes, strict=True)
+    ]
     for nodes, admittance in _admittances(network, switching, base_kva):
         groups = node_group[nodes]
         if groups.min() < 0:

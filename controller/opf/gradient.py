@@ -64,15 +64,23 @@ class Gradient:
         best, merits, converged = next(points), [], True
         for point in points:
             merits.append(best.merit)
-            best = point if (not point.feasible, point.merit) < (not best.feasible, best.merit) else best
-            stake = best.flow.loss + problem.controls.curtailed(best.dispatch) + best.merit - best.cost
+            best = (
+                point
+                if (not point.feasible, point.merit) < (not best.feasible, best.merit)
+                else best
+            )
+            stake = (
+                best.flow.loss + problem.controls.curtailed(best.dispatch) + best.merit - best.cost
+            )
             if len(merits) >= _MEMORY and merits[-_MEMORY] - best.merit < self._tolerance * stake:
                 break
             if len(merits) == self._max_iterations:
                 converged = False
                 break
         self.start, self._voltage = best.dispatch, best.flow.voltage
-        return Answer(best.dispatch, best.flow.voltage, best.flow.loss, best.cost, len(merits), converged)
+        return Answer(
+            best.dispatch, best.flow.voltage, best.flow.loss, best.cost, len(merits), converged
+        )
 
     def iterates(self, problem: Problem, guards: Guards | None = None) -> Iterator[Iterate]:
         """Yield the starting point and then each step, until no step helps."""
@@ -152,7 +160,9 @@ class _Search:
             self.rows = self._tangents(point, self.active)
         flow, head = point.flow, self.sweep.head
         by_current = np.zeros_like(flow.voltage)
-        by_current[1 : len(head)] = ((head + head.conj().T) @ self.sweep.supply(flow.current))[1:].conj()
+        by_current[1 : len(head)] = ((head + head.conj().T) @ self.sweep.supply(flow.current))[
+            1:
+        ].conj()
         by_voltage = np.zeros_like(flow.voltage)
         return 1 + self._through(flow, by_voltage, by_current, self.counted, self.leg_price)
 
@@ -211,8 +221,12 @@ class _Search:
             if self.guards is not None and port >= len(band.low):
                 by_voltage += outward * self.guards.rows[[port - len(band.low)]].toarray()[0]
             else:
-                by_voltage[[band.plus[port], band.minus[port]]] = outward * band.scale[port] * np.array([1, -1])
-            row[:] = self._through(flow, by_voltage, 0 * by_voltage, 0 * self.counted, 0 * self.leg_price)
+                by_voltage[[band.plus[port], band.minus[port]]] = (
+                    outward * band.scale[port] * np.array([1, -1])
+                )
+            row[:] = self._through(
+                flow, by_voltage, 0 * by_voltage, 0 * self.counted, 0 * self.leg_price
+            )
         return rows
 
     def _through(
@@ -223,11 +237,21 @@ class _Search:
         state = flow.across, flow.amps, flow.slope
         sweep = self.sweep
         _settle_prices(
-            sweep.ratio, sweep.impedance, legs.plus, legs.minus, state, (by_voltage, by_current), counted, price, 30 * self.fine
+            sweep.ratio,
+            sweep.impedance,
+            legs.plus,
+            legs.minus,
+            state,
+            (by_voltage, by_current),
+            counted,
+            price,
+            30 * self.fine,
         )
         shares = price[len(legs) - len(devices) :] * devices.power
         count = len(self.problem.controls)
-        return np.bincount(devices.owner, shares.real, count) - 1j * np.bincount(devices.owner, shares.imag, count)
+        return np.bincount(devices.owner, shares.real, count) - 1j * np.bincount(
+            devices.owner, shares.imag, count
+        )
 
 
 @compiled
@@ -251,7 +275,9 @@ def _settle_prices(
     pull, answer = np.empty_like(partials[0]), np.empty_like(partials[0])
     inverse = np.empty_like(across)
     for leg in range(len(plus)):
-        inverse[leg] = across[leg].conjugate() * (1 / (across[leg].real ** 2 + across[leg].imag ** 2))
+        inverse[leg] = across[leg].conjugate() * (
+            1 / (across[leg].real ** 2 + across[leg].imag ** 2)
+        )
     for _ in range(200):
         for node in range(len(pull)):
             pull[node], answer[node] = partials[0][node], partials[1][node]
@@ -280,5 +306,7 @@ def _metric(problem: Problem, sweep: Sweep) -> Vector:
     np.subtract.at(current, devices.minus, amps)
     two_passes(sweep.ratio, sweep.impedance, current, drop)
     relative = -devices.power.real * devices.across(drop) / across
-    marginal = np.bincount(devices.owner, np.abs(relative.real) + 0.05 * np.abs(relative), len(rating))
+    marginal = np.bincount(
+        devices.owner, np.abs(relative.real) + 0.05 * np.abs(relative), len(rating)
+    )
     return rating / (2 * np.maximum(marginal, 1e-3 * marginal.max() + 1e-12))

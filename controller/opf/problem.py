@@ -9,7 +9,7 @@ Curtailed solar counts as lost, since otherwise the least loss is had by turning
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 
@@ -18,10 +18,12 @@ from gridloop.feeders.arrays import Indices, Phasors, Vector
 from gridloop.feeders.branchflow import BranchFlow, branch_flow
 from gridloop.feeders.branchflow_loads import Draws, load_draws, model_ports, site_draws
 from gridloop.feeders.branchflow_reduce import grounded, one_phase, reduce_model
-from gridloop.feeders.branchflow_sweep import Flow, Sweep
 from gridloop.feeders.branchflow_tree import OutsideAssumptions
 from gridloop.feeders.grid import Grid
 from gridloop.feeders.network import GROUND, Network, Site
+
+if TYPE_CHECKING:
+    from gridloop.feeders.branchflow_sweep import Flow, Sweep
 
 Objective = Literal["loss", "import"]
 
@@ -82,7 +84,7 @@ class Problem:
         power = self.devices.power * dispatch[self.devices.owner]
         return replace(self.legs, power=np.concatenate([self.loads.power, power]))
 
-    def cost(self, flow: Flow, dispatch: Phasors) -> float:
+    def cost(self, flow: "Flow", dispatch: Phasors) -> float:
         cost = flow.loss + self.controls.curtailed(dispatch)
         if self.objective == "import":
             count = len(self.loads)
@@ -118,7 +120,7 @@ class Feeder:
         switching: Switching | None = None,
         *,
         free_capacitors: bool = False,
-        switches_only: bool = False,
+        reduction: Literal["none", "switches", "full"] = "full",
     ) -> Self:
         network = grid.network
         switching = switching or Switching.of(network)
@@ -128,10 +130,12 @@ class Feeder:
         in_service[free] = 0
         base_kva = max(float(grid.inverters.kva.sum()), 100.0)
         model = branch_flow(network, replace(switching, capacitors=in_service), base_kva)
+        if reduction == "none":
+            return cls(grid, model, free)
         sites = [site for index in free for site in capacitor_sites(network, index)]
         others = network.legs([*sites, *network.generators.sites])
         keep = np.concatenate([grid.served, others.plus])
-        return cls(grid, reduce_model(model, keep, switches_only=switches_only), free)
+        return cls(grid, reduce_model(model, keep, switches_only=reduction == "switches"), free)
 
     def balanced(self) -> Self:
         """Return the feeder as one equivalent phase, or raise OutsideAssumptions."""
@@ -144,7 +148,7 @@ class Feeder:
         except OutsideAssumptions:
             return self
 
-    def grounded(self) -> Self:
+    def grounded(self, remedy: str = "Use gradient, which allows that.") -> Self:
         """Return the feeder with every node held near a phase voltage, or raise."""
         model, legs = self.model, self._loads + self._generators + self._sites + self._capacitors
         adrift = np.zeros(len(model.buses), bool)
@@ -161,11 +165,13 @@ class Feeder:
         for nodes, fault in faults:
             if len(nodes):
                 name = model.buses[model.node_bus[nodes[0]]].name
-                raise OutsideAssumptions(f"bus {name} {fault}.", "Use gradient, which allows that.")
+                raise OutsideAssumptions(f"bus {name} {fault}.", remedy)
         return replace(self, model=grounded(model))
 
     @cached_property
-    def sweep(self) -> Sweep:
+    def sweep(self) -> "Sweep":
+        from gridloop.feeders.branchflow_sweep import Sweep  # imports numba, which is slow
+
         return Sweep(self.model)
 
     def loads(self, load: Phasors | Vector | float, site_kva: Phasors | None = None) -> Draws:
@@ -186,9 +192,9 @@ class Feeder:
     ) -> Problem:
         base, kva = self.model.base_kva, self.grid.inverters.kva
         kw = np.clip(available_kw, 0, kva)
-        kvar = np.array([self.grid.network.capacitors[c].kvar for c in self.capacitors])
+        kvar = self._capacitor_kvar
         controls = Controls(
-            np.append(-kw - 1j * kva, -1j * np.maximum(kvar, 0)) / base,
+            np.append(-kw - 1j * kva, -1j * kvar) / base,
             np.append((0 if curtail else -kw) + 1j * kva, 0 * kvar) / base,
             np.append(kva, kvar) / base,
         )
@@ -201,8 +207,23 @@ class Feeder:
         _, distinct = np.unique(np.column_stack(ports[:2]), axis=0, return_index=True)
         distinct = distinct[ports[2][distinct] > 0]
         plus, minus, scale = (column[distinct] for column in ports)
-        low, high = (np.full(len(distinct), float(limit)) for limit in self.grid.limits_pu)
+        # OpenDSS's CVR loads jump at the ends of their range, which are usually the limits too.
+        jumps = np.any(self._loads.exponents != self._loads.edge_exponent[:, None])
+        limits = np.array(self.grid.limits_pu) + jumps * np.array([2e-5, -2e-5])
+        low, high = (np.full(len(distinct), limit) for limit in limits)
         return Band(nodes[distinct], plus, minus, scale, low, high)
+
+    @cached_property
+    def _capacitor_kvar(self) -> Vector:
+        """Each free capacitor's nameplate, or the more that it gives above its rated voltage."""
+        network, most = self.grid.network, []
+        for capacitor in (network.capacitors[index] for index in self.capacitors):
+            element = network.elements[capacitor.element]
+            volts = np.append(network.voltage_v, 0)[element.nodes.ravel()]
+            most.append(
+                max(capacitor.kvar, np.vdot(volts, element.admittance_s @ volts).imag / 1e3)
+            )
+        return np.array(most, dtype=float)
 
     @property
     def _first_site(self) -> int:

@@ -123,7 +123,10 @@ class _Relaxation:
         balance, demand = (balance * weight[:, None]).tocsr()[1:], (loads.constant * weight)[1:]
         limited = (band_squares(problem) @ self.square).real
         rating = np.maximum(np.repeat(controls.rating, 2), 1e-12)
-        low, high = (np.column_stack([e.real, e.imag]).ravel() / rating for e in (controls.low, controls.high))
+        low, high = (
+            np.column_stack([e.real, e.imag]).ravel() / rating
+            for e in (controls.low, controls.high)
+        )
         pinned = high - low < 1e-9
         circle = sparse.kron(sparse.eye_array(count), [[0, 0], [1, 0], [0, 1]]) @ unit
 
@@ -133,7 +136,10 @@ class _Relaxation:
         equal.append((unit[pinned], low[pinned]))
         below = [(limited, problem.band.high**2), (-limited, -(problem.band.low**2))]
         below += [(unit[~pinned], high[~pinned]), (-unit[~pinned], -low[~pinned])]
-        conic = [(-circle, np.tile([1.0, 0, 0], count)), (-self.cones, np.zeros(self.cones.shape[0]))]
+        conic = [
+            (-circle, np.tile([1.0, 0, 0], count)),
+            (-self.cones, np.zeros(self.cones.shape[0])),
+        ]
         cones = [
             clarabel.ZeroConeT(sum(len(bound) for _, bound in equal)),
             clarabel.NonnegativeConeT(sum(len(bound) for _, bound in below)),
@@ -181,13 +187,17 @@ def _solve(cost: Vector, rows: list[tuple[Any, Vector]], cones: list[Any]) -> An
     matrix = sparse.csc_matrix(sparse.vstack([matrix for matrix, _ in rows]))
     bounds = np.concatenate([bound for _, bound in rows])
     empty = sparse.csc_matrix((len(cost), len(cost)))
-    solution = clarabel.DefaultSolver(empty, cost, matrix, bounds, cones, settings).solve()
-    status = str(solution.status)
-    if status.endswith("PrimalInfeasible"):
-        return None
-    if not status.endswith("Solved"):
-        raise SolverFailed(status)
-    return solution
+    # A complex matrix written as a real one has each eigenvalue twice, and the solver's linear
+    # systems then need more than its usual regularisation.
+    for regularisation in (1e-6, 1e-7, 1e-5):
+        settings.static_regularization_constant = regularisation
+        solution = clarabel.DefaultSolver(empty, cost, matrix, bounds, cones, settings).solve()
+        status = str(solution.status)
+        if status.endswith("PrimalInfeasible"):
+            return None
+        if status.endswith("Solved"):
+            return solution
+    raise SolverFailed(status)
 
 
 @cache

@@ -1,7 +1,5 @@
 """One moment of the plant, in which a dispatch is tried with the taps held still."""
 
-import numpy as np
-
 from gridloop.feeders.arrays import Indices
 from gridloop.feeders.opendss.circuit import Circuit
 
@@ -11,9 +9,8 @@ class Snapshot(Circuit):
         """Stop the controls where they are, and take these capacitors out of service."""
         self._dss("set controlmode=off")
         for index in capacitors_out:
-            capacitor = self._capacitors[index]
-            capacitor.States = np.zeros(capacitor.NumSteps, dtype=np.int32)
+            self._capacitors[index].Open(1, 0)
 
     def loss_kw(self) -> float:
         """Return what the lines, transformers and shunts lose, as OpenDSS adds it up."""
-        return float(np.sum(self._dss.PDElement.Losses()).real) / 1e3
+        return sum(part.Losses().real for part in self._dss.PDElement if part.Enabled) / 1e3
