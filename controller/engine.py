@@ -13,14 +13,17 @@ from gridloop.controller import commands as cmd
 from gridloop.controller.alarms import AlarmBoard
 from gridloop.controller.interfaces import Foresight, Outlook, VoltageControl
 from gridloop.controller.journal import Event
+from gridloop.controller.loads.settings import SubstationSettings
+from gridloop.controller.loads.substation import Guidance
+from gridloop.controller.membership import Membership
 from gridloop.controller.methods import Method, load_method, observer, voltage_method
 from gridloop.controller.overrides import Overrides
-from gridloop.controller.planning import InlineWorker, PlanCycle, WorkerFactory
+from gridloop.controller.planning import InlineWorker, PlanCycle, Worker, WorkerFactory
 from gridloop.controller.settings import ControlSettings
 from gridloop.feeders.errors import RunError
 from gridloop.feeders.grid import Grid
 from gridloop.feeders.meters import MeterSettings
-from gridloop.feeders.signals import Measurement, Setpoints
+from gridloop.feeders.signals import Alarm, Measurement, Setpoints
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,7 @@ class ControlSpec:
     meters: MeterSettings = field(default_factory=MeterSettings)
     seed: int = 0
     delay_steps: int = 0  # the link's known delay, beyond the loop's own step
+    substation: SubstationSettings | None = None
 
 
 class Engine:
@@ -42,6 +46,7 @@ class Engine:
         spec: ControlSpec,
         workers: WorkerFactory = InlineWorker,
         own_voltage_control: VoltageControl | None = None,
+        substation: Worker | None = None,
     ) -> None:
         self._spec, self._workers = spec, workers
         grid, settings, step_s = spec.grid, spec.settings, spec.grid.timeline.step_s
@@ -51,6 +56,10 @@ class Engine:
         self._observer = observer(grid, spec.meters, spec.seed)
         self.loads = self._load_method(settings.loads)
         self.voltage = self._voltage_method(settings.voltage, own_voltage_control)
+        self._substation: PlanCycle | None = None
+        if substation is not None and spec.substation is not None:
+            member = Membership(spec.substation.interval, self.outlook, self._guide)
+            self._substation = PlanCycle(member, substation, settings.lead_steps(step_s), step_s)
         self.limits_pu = grid.limits_pu
         self.safe_state = False
         self.alarms = AlarmBoard(grid, spec.charger_ids)
@@ -62,7 +71,7 @@ class Engine:
 
     @property
     def cycles(self) -> list[PlanCycle]:
-        return [m.cycle for m in (self.loads, self.voltage) if m.cycle is not None]
+        return [*filter(None, (self.loads.cycle, self.voltage.cycle, self._substation))]
 
     def plans_due(self, step: int) -> list[Future[Any]]:
         """Return the unfinished plans that should act at this step. Lockstep waits for them."""
@@ -71,7 +80,11 @@ class Engine:
 
     def step(self, measurement: Measurement) -> Setpoints:
         self.latest = m = self._observer.step(measurement)
+        if self._substation is not None:
+            self._substation.collect(m.step)
         charger_kw, battery_kw = self.loads.step(m)
+        if self._substation is not None:
+            self._substation.ask(m)
         kvar, max_kw = self.voltage.step(m)
         max_kw = np.minimum(max_kw, self._spec.grid.inverters.kva)
         if not math.isfinite(np.concatenate((kvar, max_kw, charger_kw, battery_kw)).sum()):
@@ -138,7 +151,13 @@ class Engine:
 
     def _voltage_method(self, mode: str, own: VoltageControl | None = None) -> Method:
         spec = self._spec
-        return voltage_method(mode, spec.grid, spec.settings, spec.delay_steps, self._workers, own)
+        return voltage_method(
+            mode, spec.grid, spec.settings, spec.delay_steps, spec.seed, self._workers, own
+        )
+
+    def _guide(self, guidance: Guidance) -> None:
+        if hasattr(self.loads.control, "guide"):
+            self.loads.control.guide(guidance)
 
     def _switch(self, loads: Method | None, voltage: Method | None) -> None:
         before = self.cycles
@@ -164,6 +183,8 @@ class Engine:
         statuses = [self.loads.status(), self.voltage.status(), self._observer.status()]
         self.figures = {k: v for status in statuses for k, v in status.figures.items()}
         others = [alarm for status in statuses for alarm in status.alarms]
+        if self._substation is not None and self._substation.failure is not None:
+            others.append(Alarm("substation", f"Planning alone: {self._substation.failure}"))
         raised, cleared = self.alarms.check(m, self.limits_pu, others)
         for kind, alarms in (("alarm", raised), ("alarm_cleared", cleared)):
             for alarm in alarms:

@@ -33,16 +33,20 @@ class Planner(Protocol):
     def __call__(self, request: Any) -> Any: ...
 
 
-class Planned(Protocol):
-    """A method that has a planner. At most one of its requests is under way at a time."""
-
-    planner: Planner
+class Asking(Protocol):
+    """Asks for slow answers. At most one of its requests is under way at a time."""
 
     def request(self, measurement: Measurement, effective_s: float) -> Any | None:
         """Return a request for a plan that will act from `effective_s`, or None if none is due."""
 
     def adopt(self, plan: Any) -> None:
         """Take the plan into use: at `effective_s`, or later if it was late in a paced run."""
+
+
+class Planned(Asking, Protocol):
+    """A method whose answers come from its own planner."""
+
+    planner: Planner
 
 
 @dataclass(frozen=True)

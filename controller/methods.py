@@ -28,6 +28,11 @@ class Method:
     cycle: PlanCycle | None = None
     on_plan: Callable[[], object] = lambda: None
 
+    @property
+    def _parts(self) -> list[Any]:
+        apart = self.cycle is not None and self.cycle.method is not self.control
+        return [self.control, self.cycle.method] if self.cycle and apart else [self.control]
+
     def step(self, measurement: Measurement) -> tuple[Vector, Vector]:
         if self.cycle is None:
             return self.control.step(measurement)
@@ -38,12 +43,12 @@ class Method:
         return answer
 
     def set_limits(self, low_pu: float, high_pu: float) -> None:
-        for part in {self.control, self.cycle and self.cycle.method}:
+        for part in self._parts:
             if hasattr(part, "set_limits"):
                 part.set_limits(low_pu, high_pu)
 
     def status(self) -> Status:
-        status = self.control.status() if hasattr(self.control, "status") else Status()
+        status = _joined([part.status() for part in self._parts if hasattr(part, "status")])
         if self.cycle is None or self.cycle.failure is None:
             return status
         text = f"Planning for {self.mode} failed, so the last plan stays: {self.cycle.failure}"
@@ -66,12 +71,34 @@ def voltage_method(
     grid: Grid,
     settings: ControlSettings,
     delay_steps: int,
+    seed: int,
     workers: WorkerFactory,
     own: VoltageControl | None = None,
 ) -> Method:
     if own is not None:
         return Method(type(own).__name__, _Checked(own, len(grid.inverters)))
-    return Method(mode, build_voltage_control(mode, grid, settings, delay_steps))
+    if mode == "distributed":
+        from gridloop.controller.opf.regulation import NeighbourControl
+
+        return Method(mode, NeighbourControl(grid, settings.opf, seed))
+    control: Any = build_voltage_control(mode, grid, settings, delay_steps)
+    if mode != "coordinated" or settings.opf.objective == "none":
+        return Method(mode, control)
+    from gridloop.controller.opf.periodic import PeriodicOpf
+
+    opf = PeriodicOpf(grid, settings.opf)
+    cycle = _cycle(opf, grid, settings, workers)
+    return Method(
+        mode, control, cycle, lambda: control.set_reference(*opf.reference or (None, None))
+    )
+
+
+def check_methods(grid: Grid, settings: ControlSettings, file: object) -> None:
+    """Raise InputError if the feeder is outside the assumptions of the methods asked for."""
+    if settings.voltage == "distributed" or settings.opf.objective != "none":
+        from gridloop.controller.opf.periodic import check_opf
+
+        check_opf(grid, settings, file)
 
 
 def _cycle(
@@ -115,10 +142,21 @@ class Observer:
         return measurement if self._estimator is None else self._estimator.step(measurement)
 
     def status(self) -> Status:
-        parts = [part.status() for part in (self._estimator, self._watch) if part is not None]
-        figures = {name: value for part in parts for name, value in part.figures.items()}
-        return Status(tuple(alarm for part in parts for alarm in part.alarms), figures)
+        return _joined([part.status() for part in (self._estimator, self._watch) if part])
+
+
+def _joined(parts: list[Status]) -> Status:
+    figures = {name: value for part in parts for name, value in part.figures.items()}
+    return Status(tuple(alarm for part in parts for alarm in part.alarms), figures)
 
 
 def observer(grid: Grid, meters: MeterSettings, seed: int) -> Observer:
+    if not meters.complete:  # the estimator watches the topology itself
+        from gridloop.controller.estimation.estimator import Estimator
+
+        return Observer(estimator=Estimator(grid, meters, seed))
+    if meters.watches_topology:
+        from gridloop.controller.estimation.topology import TopologyWatch
+
+        return Observer(watch=TopologyWatch(grid, meters, seed))
     return Observer()

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, Protocol
 
-from gridloop.controller.interfaces import Planned, Planner
+from gridloop.controller.interfaces import Asking, Planner
 from gridloop.feeders.signals import Measurement
 
 
@@ -40,7 +40,7 @@ WorkerFactory = Callable[[Planner], Worker]
 class PlanCycle:
     """Request, wait `lead_steps`, adopt. A plan that is ready early still waits for its step."""
 
-    def __init__(self, method: Planned, worker: Worker, lead_steps: int, step_s: float) -> None:
+    def __init__(self, method: Asking, worker: Worker, lead_steps: int, step_s: float) -> None:
         self.method, self.worker = method, worker
         self._lead_steps, self._step_s = lead_steps, step_s
         self._pending: Future[Any] | None = None

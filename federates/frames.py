@@ -28,6 +28,7 @@ class Rejected(Exception):
 class Journal(msgspec.Struct, frozen=True):
     """The controller's events that the feeder has not yet confirmed, numbered from `first`."""
 
+    run: str
     controller: str  # changes when the controller restarts
     first: int
     events: list[Event]

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from gridloop.federates.settings import RecordSettings, TimeSettings
 from gridloop.federates.timing import Pace, Stopwatch
 from gridloop.feeders.errors import RunError
 from gridloop.feeders.events import LinkEvent
-from gridloop.feeders.meters import MeterSettings
+from gridloop.feeders.meters import Meters, MeterSettings
 from gridloop.feeders.plant import Outside, Plant, PlantSpec, Reading
 from gridloop.feeders.signals import Measurement, Setpoints
 
@@ -34,12 +34,14 @@ class StationSpec:
 
 
 class Station:
+    """Use as a context manager. Afterwards `summary` holds the figures."""
+
     def __init__(self, spec: StationSpec, folder: Path) -> None:
         self._spec = spec
         grid = spec.plant.world.grid
-        self._step_s, self._steps = grid.timeline.step_s, grid.timeline.steps
-        self._meters: Any = None
-        self._plant = Plant(spec.plant)
+        self._step_s, self.steps = grid.timeline.step_s, grid.timeline.steps
+        self._meters = Meters(spec.meters, grid, spec.seed)
+        self._plant = Plant(spec.plant, read_loads=len(self._meters.load_meters) > 0)
         self._link: Link[Setpoints] = Link(spec.link_events, self._step_s, spec.seed)
         self._scripted: list[Any] = []
         self._began = time.monotonic()
@@ -52,27 +54,31 @@ class Station:
         self.reading: Reading | None = None
         self.next_step = 0
         self.taping = False  # set once the steps no longer follow from the scenario alone
+        self._tape_from: int | None = None
         every = max(round((spec.record.every or 0) / self._step_s), 1)
         self.record = RecordWriter(folder, spec.manifest, every, self._figures)
 
     @property
     def done(self) -> bool:
-        return self.next_step == self._steps
+        return self.next_step == self.steps
 
-    def run(self, loop: Callable[[], None]) -> dict[str, Any]:
-        """Start the clock, call `loop` to take the steps, and close the record however it ends."""
+    def __enter__(self) -> "Station":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        """Close the record, with the status that the way out of the block implies."""
+        status, text = "completed" if self.done else "stopped", None
+        if isinstance(error, Exception):
+            known = isinstance(error, RunError)
+            status, text = "failed", str(error) if known else f"{type(error).__name__}: {error}"
+        self.stopwatch.finish()
+        self.record.stays.extend(self._plant.chargers.close(self.next_step * self._step_s))
+        self._plant.close()
+        self.summary = self.record.close(status, text)
+
+    def start_clock(self) -> None:
         self._began = time.monotonic()
         self.pace.set_speed(self.pace.speed, 0)
-        try:
-            loop()
-        except KeyboardInterrupt:
-            pass
-        except RunError as error:
-            return self.close("failed", str(error))
-        except Exception as error:
-            self.close("failed", f"{type(error).__name__}: {error}")
-            raise
-        return self.close("completed" if self.done else "stopped")
 
     def incoming(self) -> Outside:
         """Return the setpoints for the next step, for the caller to add to and pass to `step`."""
@@ -86,8 +92,10 @@ class Station:
         step, pace, started = self.next_step, self.pace, time.monotonic()
         self.check_overrun(started)
         self.taping |= not pace.lockstep
-        if self.taping and self._spec.record.replay:
-            self.record.tape.append(tape.pack(step, outside))
+        if self.taping:
+            self._tape_from = step if self._tape_from is None else self._tape_from
+            if self._spec.record.replay:
+                self.record.tape.append(tape.pack(step, outside))
         self.reading = reading = self._plant.step(step, outside)
         self.record.add(reading)
         self.next_step += 1
@@ -101,8 +109,6 @@ class Station:
             self.stopwatch.start(step, started, pace.due(step), deadline)
         if not asked:
             return None
-        if self._meters is None:
-            return reading.state
         return self._meters.read(reading.state, self._plant.conditions.noise_pu)
 
     def answer(self, setpoints: Setpoints, arrived: float) -> None:
@@ -118,6 +124,10 @@ class Station:
                 "Lengthen time.step, lower time.speed, or free the machine."
             )
 
+    def figures(self) -> dict[str, Any]:
+        """Return the summary so far."""
+        return self.record.figures | self._figures()
+
     def log(self, event: Event) -> None:
         self._counts[event.kind] += 1
         self.record.events.append(event)
@@ -125,13 +135,6 @@ class Station:
     def note(self, kind: str, text: str, **data: Any) -> None:
         step = max(self.next_step - 1, 0)
         self.log(Event(step, step * self._step_s, kind, text, data))
-
-    def close(self, status: str, error: str | None = None) -> dict[str, Any]:
-        self.stopwatch.finish()
-        chargers = self._plant.chargers
-        self.record.stays.extend(chargers.close(self.next_step * self._step_s))
-        self._plant.close()
-        return self.record.close(status, error)
 
     def _log_changes(self, reading: Reading) -> None:
         self.record.stays.extend(self._plant.chargers.take_finished())
@@ -164,6 +167,7 @@ class Station:
             "alarms": self._counts["alarm"],
             "commands": self._counts["command"],
             "refused_messages": dict(self.refused),
+            "tape_from": self._tape_from,
             "wall_s": time.monotonic() - self._began,
             **self.stopwatch.figures(),
         }

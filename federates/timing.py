@@ -22,12 +22,12 @@ class Pace:
         self.paused = False
         self.set_speed(speed, 0)
 
-    def set_speed(self, speed: float | str, step: int) -> None:
-        """Change the speed, and make `step` due now."""
+    def set_speed(self, speed: float | str, step: int, lead: int = 0) -> None:
+        """Change the speed, and make `step` due `lead` periods from now."""
         self.speed = speed
         self.lockstep = isinstance(speed, str)
         self.period_s = 0.0 if isinstance(speed, str) else self._step_s / speed
-        self._anchor = (time.monotonic(), step)
+        self._anchor = (time.monotonic(), step - lead)
 
     def due(self, step: int) -> float:
         moment, anchored_step = self._anchor
@@ -88,8 +88,7 @@ class Stopwatch:
         if arrived < math.inf:
             self.last_latency_ms = latency_ms = max((arrived - started) * 1e3, _SMALLEST_MS)
             self._longest_ms = max(self._longest_ms, latency_ms)
-            self._counts[
-                min(int(math.log(latency_ms / _SMALLEST_MS) * _BINS_PER_E), _BINS - 1)
-            ] += 1
+            bin_ = int(math.log(latency_ms / _SMALLEST_MS) * _BINS_PER_E)
+            self._counts[min(bin_, _BINS - 1)] += 1
         self.missed += missed
         self._write((step, latency_ms, lateness_ms, missed))

@@ -52,6 +52,7 @@ class Reading:
     loss_kw: float
     load: float  # the load trace's multiplier, weighted by rating where it has several columns
     solar: float
+    sun_kw: Vector  # what the trace offers each inverter, whatever an external one reports
     acting: Setpoints | None  # None while the devices follow their fallback
 
 
@@ -100,7 +101,7 @@ class Plant:
         self._stored_kwh, self._kvar = state.battery_kwh, state.inverter_kvar
         state.taps, state.capacitors = self._circuit.taps, self._circuit.capacitors
         loss_kw = self._read(state) if converged else self._blank(state)
-        return Reading(state, converged, loss_kw, load, solar, acting)
+        return Reading(state, converged, loss_kw, load, solar, self._sun_kw, acting)
 
     def close(self) -> None:
         self._circuit.close()
@@ -128,7 +129,8 @@ class Plant:
         running = self.conditions.running
         if self._energised is not None:
             running = running * self._energised[grid.inverters.site]
-        available = np.minimum(grid.inverters.kw * each_solar, grid.inverters.kva) * running
+        self._sun_kw = np.minimum(grid.inverters.kw * each_solar, grid.inverters.kva)
+        available = self._sun_kw * running
         kw, kvar = self._inverters(available, running, acting)
         state = Measurement(
             *(step, time_s, np.nan, np.nan, _EMPTY, _EMPTY, _EMPTY, _EMPTY, _EMPTY, _EMPTY),

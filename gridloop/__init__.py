@@ -8,26 +8,32 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gridloop.api import run
-    from gridloop.controller.loads.fleet import schedule_fleet
-    from gridloop.feeders.errors import InputError, RunError
-    from gridloop.feeders.grid import Grid
-    from gridloop.feeders.signals import Measurement
-    from gridloop.optimal import opf
-    from gridloop.results import Run
-
-__all__ = ["Grid", "InputError", "Measurement", "Run", "RunError", "opf", "run", "schedule_fleet"]
+    from gridloop.api import replay as replay
+    from gridloop.api import run as run
+    from gridloop.controller.loads.fleet import FleetPlan as FleetPlan
+    from gridloop.controller.loads.fleet import schedule_fleet as schedule_fleet
+    from gridloop.feeders.errors import InputError as InputError
+    from gridloop.feeders.errors import RunError as RunError
+    from gridloop.feeders.grid import Grid as Grid
+    from gridloop.feeders.signals import Measurement as Measurement
+    from gridloop.optimal import OpfResult as OpfResult
+    from gridloop.optimal import opf as opf
+    from gridloop.results import Run as Run
 
 _HOMES = {
+    "FleetPlan": "controller.loads.fleet",
     "Grid": "feeders.grid",
     "InputError": "feeders.errors",
     "Measurement": "feeders.signals",
+    "OpfResult": "optimal",
     "Run": "results",
     "RunError": "feeders.errors",
     "opf": "optimal",
+    "replay": "api",
     "run": "api",
     "schedule_fleet": "controller.loads.fleet",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

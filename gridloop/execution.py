@@ -1,67 +1,107 @@
-"""Carries out a prepared run: makes its folder, runs the loop, and judges the result."""
+"""Carries out a prepared run, through brokers or directly, and judges the result."""
 
-import shutil
-from contextlib import suppress
-from dataclasses import asdict
+from collections.abc import Callable, Collection, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from gridloop.controller.engine import Engine
-from gridloop.controller.planning import InlineWorker
+from gridloop import totals
 from gridloop.expectations import Verdict, judge, write_junit
-from gridloop.federates.direct import run_direct
-from gridloop.federates.own_control import own_voltage_control
+from gridloop.federates.direct import LocalSubstation, paired, run_direct
 from gridloop.federates.record import format as fmt
-from gridloop.federates.record.reader import Record
 from gridloop.federates.record.writer import write_json
-from gridloop.federates.station import Station
-from gridloop.feeders.errors import InputError, problem
-from gridloop.prepare import Setup
+from gridloop.federates.rounds import Rounds
+from gridloop.feeders.errors import InputError, Problems, RunError
+from gridloop.folders import record_folders
+from gridloop.launcher import ConsoleOptions, check_broker, launch
+from gridloop.prepare import Project, Setup
 from gridloop.results import JUNIT, VERDICTS, Run
+from gridloop.supervision import BOTH
 
 
-def claim_folder(out: Path, overwrite: bool) -> None:
-    """Make an empty folder for a record. Only an earlier record is ever replaced."""
-    try:
-        if overwrite and (out / fmt.MANIFEST).is_file():
-            if Record(out).summary["status"] == "running":
-                what, remedy = "a run is writing to this folder.", "Stop it, or choose another."
-                raise InputError(problem(out, None, what, remedy))
-            shutil.rmtree(out)
-        out.mkdir(parents=True, exist_ok=True)
-        if any(out.iterdir()):
-            is_record = (out / fmt.MANIFEST).is_file()
-            what = "this folder holds a run." if is_record else "this folder is not empty."
-            remedy = "Choose another" + (", or replace it with --overwrite." if is_record else ".")
-            raise InputError(problem(out, None, what, remedy))
-        (out / fmt.INPUTS).mkdir()  # of two runs that claim one folder, one fails here
-    except OSError as error:
-        what = f"a record cannot be written here ({error.strerror})."
-        raise InputError(problem(out, None, what, "Choose another folder with -o.")) from None
+def execute(
+    project: Project,
+    out: Path,
+    tell: Callable[[str], None],
+    *,
+    direct: bool = False,
+    overwrite: bool = False,
+    console: ConsoleOptions | None = None,
+    parts: Collection[str] = BOTH,
+) -> Run:
+    """Run, and return the record. `tell` is given each piece of news for the user."""
+    _check_way_of_running(project, direct, console)
+    for role in () if direct else parts:
+        check_broker(project.mqtt, role)
+    with record_folders(project, out, overwrite) as folders:
+        if direct:
+            _run_here(project, folders, tell)
+        else:
+            launch(project, folders, tell, console, parts)
+    if not any(out.iterdir()):
+        raise KeyboardInterrupt  # before the first step
+    return conclude(folders, out)
 
 
-def execute(setup: Setup, out: Path, *, direct: bool = False, overwrite: bool = False) -> Run:
-    claim_folder(out, overwrite)
-    with suppress(ImportError):
-        from gridloop.scenario.bundle import write_bundle
-
-        write_bundle(setup.case, out / fmt.INPUTS)
-    control = setup.control
-    with threadpool_limits(1):
-        engine = Engine(control, InlineWorker, own_voltage_control(control.grid, control.settings))
-        run_direct(Station(setup.station, out), engine)
-    return conclude(setup, out)
-
-
-def conclude(setup: Setup, out: Path) -> Run:
-    """Hold the summary against the scenario's expectations, and write the verdicts."""
-    run = Run(out)
-    if setup.expectations:
-        summary = run.summary
-        ended = Verdict("status", run.passed, summary["error"] or f"the run {summary['status']}")
-        verdicts = [ended, *judge(setup.expectations, summary)]
-        with suppress(OSError):  # on a full disk, which has already failed the run
+def conclude(folders: Mapping[Setup, Path], out: Path) -> Run:
+    """Hold each summary against the scenario's expectations, and write the verdicts."""
+    run, verdicts = Run(out), []
+    for setup, folder in folders.items():
+        if setup.expectations and (folder / fmt.MANIFEST).exists():
+            own = Run(folder)
+            summary = own.summary
+            ended = Verdict("status", own.ended_well, summary["error"] or summary["status"])
+            label = f"{setup.member}: " if run.feeders else ""
+            verdicts += [
+                replace(verdict, figure=label + verdict.figure, text=label + verdict.text)
+                for verdict in (ended, *judge(setup.expectations, summary))
+            ]
+    with suppress(OSError):  # on a full disk, which has already failed the run
+        if run.feeders:
+            write_json(out / fmt.SUMMARY, totals.total_summary(run.records))
+        if verdicts:
             write_json(out / VERDICTS, [asdict(verdict) for verdict in verdicts])
-            write_junit(out / JUNIT, run.record.layout.name, verdicts, summary.get("wall_s", 0))
+            name = out.name if run.feeders else run.record.layout.name
+            write_junit(out / JUNIT, name, verdicts, run.summary.get("wall_s", 0))
     return run
+
+
+def _check_way_of_running(project: Project, direct: bool, console: ConsoleOptions | None) -> None:
+    problems = Problems()
+    if direct and console is not None:
+        raise InputError("--console needs the MQTT broker, which --direct leaves out.\nDrop one.")
+    for setup in project.setups:
+        path, helics = setup.case.path, setup.case.scenario.helics
+        if helics.plant == "external":
+            remedy = "Start the controller alone: gridloop federate controller SCENARIO."
+            problems.add(path, "helics.plant", "the plant is another tool's.", remedy)
+        if direct and (setup.wiring.devices or helics.broker):
+            what = "external devices and federates need the brokers."
+            problems.add(path, None, what, "Run it without --direct.")
+    if project.coordinated and not project.whole:
+        if direct or project.scenario.helics.substation is None:
+            what = "one feeder alone must reach the substation coordinator through HELICS."
+            remedy = "Set it to where `gridloop federate substation` listens, and drop --direct."
+            problems.add(path, "helics.substation", what, remedy)
+    problems.raise_any()
+
+
+def _run_here(project: Project, folders: Mapping[Setup, Path], tell: Callable[[str], None]) -> None:
+    scenario, substation = project.scenario, None
+    if scenario.substation is not None and project.coordinated:
+        substation = LocalSubstation(Rounds(scenario.substation, project.names))
+    with ExitStack() as outcome, threadpool_limits(1), ExitStack() as stack:
+        pairs = [
+            stack.enter_context(
+                paired(
+                    *(setup.station, setup.controller, folder, tell),
+                    substation=substation and substation.line(setup.member or ""),
+                    paced=scenario.time.speed != "max",
+                )
+            )
+            for setup, folder in folders.items()
+        ]
+        outcome.enter_context(suppress(KeyboardInterrupt, RunError))  # the records now say so
+        run_direct(pairs, substation)

@@ -15,3 +15,17 @@ Sets = Annotated[
 Direct = Annotated[bool, typer.Option("--direct", help="Run in one process, with no brokers.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier record there.")]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
+WithConsole = Annotated[bool, typer.Option("--console", help="Serve the operator console.")]
+Port = Annotated[
+    int | None, typer.Option(min=1, max=65535, help="The console's port; by default a free one.")
+]
+Listen = Annotated[
+    str,
+    typer.Option(
+        metavar="ADDRESS", help="The console's address. Off loopback, viewing needs the token."
+    ),
+]
+Feeder = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Run just this one of the scenario's [[feeders]]."),
+]

@@ -8,12 +8,24 @@ def main(
     out: options.Out,
     sets: options.Sets = None,
     direct: options.Direct = False,
+    console: options.WithConsole = False,
+    port: options.Port = None,
+    listen: options.Listen = "127.0.0.1",
+    feeder: options.Feeder = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Run a scenario and write its record."""
+    from gridloop.commands import printing
     from gridloop.execution import execute
-    from gridloop.prepare import load_setup
+    from gridloop.launcher import ConsoleOptions
+    from gridloop.prepare import load_project
     from gridloop.scenario.file import parse_sets
 
-    setup = load_setup(scenario, parse_sets(sets or []))
-    print(execute(setup, out, direct=direct, overwrite=overwrite).summary)
+    project = load_project(scenario, parse_sets(sets), [feeder] if feeder else None)
+    printing.announce(project)
+    served = ConsoleOptions(port, listen) if console else None
+    with printing.progress_bar("Running", out, project.steps):
+        run = execute(
+            project, out, printing.tell, direct=direct, overwrite=overwrite, console=served
+        )
+    printing.show_result(run)

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
+from gridloop.controller.loads.settings import SubstationSettings
 from gridloop.controller.settings import ControlSettings
 from gridloop.federates.influx_settings import InfluxSettings
 from gridloop.federates.settings import (
@@ -42,6 +43,13 @@ class Scenario(Section, frozen=True, kw_only=True):
     record: RecordSettings = RecordSettings()
     helics: HelicsSettings = HelicsSettings()
     external: ExternalSettings = ExternalSettings()
+    substation: SubstationSettings | None = None
+    feeders: Annotated[
+        tuple[dict[str, Any], ...],
+        doc(
+            "Several feeders: each has a `name`, and any sections that differ from the common ones."
+        ),
+    ] = ()
     events: Annotated[tuple[ScriptedEvent, ...], doc("Scripted disturbances.")] = ()
     expect: Annotated[
         dict[str, Any], doc("Bounds on summary figures, such as `tap_steps = { max = 200 }`.")

@@ -1,0 +1,256 @@
+"""The controller federate: an asyncio loop between HELICS measurements and MQTT setpoints."""
+
+import asyncio
+import secrets
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from functools import partial
+from pathlib import Path
+
+import msgspec
+
+from gridloop.controller.engine import Engine
+from gridloop.controller.journal import Event
+from gridloop.federates import frames, orders, telemetry
+from gridloop.federates.child import Parent
+from gridloop.federates.desk import Desk
+from gridloop.federates.frames import Context, Journal
+from gridloop.federates.hardware import setpoint_messages
+from gridloop.federates.helics_keys import ControllerKeys, ForeignPlantKeys
+from gridloop.federates.link import Link
+from gridloop.federates.logging_to_influx import InfluxLog, influx_log
+from gridloop.federates.mqtt import MqttClient, run_async
+from gridloop.federates.own_control import own_voltage_control
+from gridloop.federates.planner_process import ProcessWorker
+from gridloop.federates.realtime import prepare_for_steps
+from gridloop.federates.substation_federate import SubstationLink
+from gridloop.federates.wiring import ControllerSpec, Wiring
+from gridloop.feeders.errors import RunError
+from gridloop.feeders.signals import Measurement, Setpoints
+
+_BACKLOG = 1000  # measurements kept for the log while the controller is busy
+_UNCONFIRMED_EVENTS = 1000
+_REPEAT_AFTER_S = 0.5
+
+
+def serve(spec: ControllerSpec, folder: Path, wiring: Wiring, parent: Parent) -> None:
+    control, substation = spec.control, None
+    workers = partial(ProcessWorker, background=spec.speed != "max")
+    own = own_voltage_control(control.grid, control.settings)
+    with ExitStack() as stack:
+        if wiring.substation is not None:
+            where = (wiring.substation, wiring.helics.interface, wiring.stall_s)
+            substation = SubstationLink(wiring.helics.name, *where)
+        engine = stack.enter_context(closing(Engine(control, workers, own, substation)))
+        log = stack.enter_context(influx_log(spec, folder, partial(parent.tell, "note")))
+        if substation is not None and not spec.restarted:
+            substation.wait_for_all(parent.stopping)
+        run_async(ControllerFederate(engine, spec, wiring, parent, log).run())
+        parent.tell("finished")
+
+
+class ControllerFederate:
+    def __init__(
+        self,
+        engine: Engine,
+        spec: ControllerSpec,
+        wiring: Wiring,
+        parent: Parent,
+        log: InfluxLog | None,
+    ) -> None:
+        self._log = log
+        self._engine, self._spec, self._wiring, self._parent = engine, spec, wiring, parent
+        self._topics, self._run, self._name = wiring.topics, spec.run, secrets.token_hex(4)
+        self._setpoint_topic = self._topics.setpoints
+        self._codec = frames.MeasurementCodec()
+        self._arrivals: deque[tuple[Measurement, Context]] = deque(maxlen=_BACKLOG)
+        self._unconfirmed: list[Event] = []
+        self._confirmed = 0
+        self._answer: tuple[Setpoints, float] | None = None
+        self._answered = threading.Event()
+        self._to_devices: Link[Setpoints] = Link(
+            spec.link_events, spec.layout.step_s, spec.control.seed
+        )
+        self._speed, self._heard_at = spec.speed, time.monotonic()
+        self._ended: RunError | bool = False
+
+    async def run(self) -> None:
+        self._loop, self._wake = asyncio.get_running_loop(), asyncio.Event()
+        self._desk = Desk(self._engine, self._confirm)
+        wanted = [self._topics.command, self._topics.health]
+        self._mqtt = MqttClient(self._wiring.mqtt, "controller", wanted, self._hear, self._linked)
+        async with self._mqtt:
+            prepare_for_steps()
+            threading.Thread(target=self._listen, name="helics", daemon=True).start()
+            housekeeping = asyncio.create_task(self._keep_house())
+            housekeeping.add_done_callback(lambda _: self._wake.set())
+            while self._arrivals or not self._ended:
+                await self._wake.wait()
+                self._wake.clear()
+                if housekeeping.done():
+                    return housekeeping.result()
+                if self._arrivals:
+                    await self._answer_newest()
+            housekeeping.cancel()
+        if isinstance(self._ended, RunError):
+            raise self._ended
+
+    def _listen(self) -> None:
+        """Wait on HELICS, in a thread of its own, and pass each measurement to the loop."""
+        ended: RunError | bool = True
+        try:
+            foreign = self._wiring.helics.plant == "external"
+            (self._listen_to_foreign_plant if foreign else self._listen_to_feeder)()
+        except frames.Rejected as rejection:
+            ended = RunError(f"The plant's measurement cannot be read: {rejection.reason}.")
+        except RunError as error:
+            ended = error
+        self._ended = ended
+        self._call_on_loop(self._wake.set)
+
+    def _listen_to_feeder(self) -> None:
+        keys = ControllerKeys(self._wiring.helics, self._wiring.helics_broker)
+        while (frame := keys.next_frame()) is not None:
+            self._arrivals.append(self._codec.unpack(frame))
+            self._call_on_loop(self._wake.set)
+        keys.federate.leave(patience_s=2)
+
+    def _listen_to_foreign_plant(self) -> None:
+        spec = self._spec
+        keys = ForeignPlantKeys(
+            self._wiring.helics, spec.control.grid, spec.layout, spec.charger_site
+        )
+        while (measurement := keys.next_measurement()) is not None:
+            self._answered.clear()
+            self._arrivals.append((measurement, Context(self._run, journal=(self._name, 1 << 60))))
+            self._call_on_loop(self._wake.set)
+            self._answered.wait()
+            assert self._answer is not None
+            keys.answer(self._answer[0])
+        keys.federate.leave(patience_s=2)
+
+    def _call_on_loop(self, function: Callable[[], None]) -> None:
+        with suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(function)
+
+    async def _answer_newest(self) -> None:
+        engine = self._engine
+        arrivals = [self._arrivals.popleft() for _ in range(len(self._arrivals))]
+        measurement, context = arrivals[-1]
+        self._heard_at = time.monotonic()
+        if context.journal[0] == self._name and self._unconfirmed:
+            self._forget(context.journal[1] - self._confirmed)
+        if self._answer is None:
+            await self._begin(measurement, context)
+        elif measurement.step <= self._answer[0].step:  # the feeder lacks our answer
+            if self._heard_at - self._answer[1] > _REPEAT_AFTER_S:
+                self._send(self._answer[0])
+            self._answered.set()
+            return
+        if context.lockstep and (plans := engine.plans_due(measurement.step)):
+            await asyncio.gather(*map(asyncio.wrap_future, plans), return_exceptions=True)
+        self._send(setpoints := engine.step(measurement))
+        if self._wiring.devices:
+            self._send_to_devices(setpoints)
+        if self._wiring.helics.plant == "external":
+            self._answered.set()
+        if self._log is not None:
+            self._log.use(self._run)
+            for arrival, _ in arrivals:
+                self._log.add(arrival)
+
+    async def _begin(self, measurement: Measurement, context: Context) -> None:
+        self._run, self._engine.latest = context.run, measurement
+        self._linked(True)
+        if context.orders:
+            await asyncio.to_thread(orders.obey_again, self._engine, context.orders)
+
+    def _send(self, setpoints: Setpoints) -> None:
+        frame = frames.setpoint_frame(setpoints, self._run, self._journal())
+        self._mqtt.publish(self._setpoint_topic, frames.encode(frame))
+        self._answer = (setpoints, time.monotonic())
+
+    def _send_to_devices(self, setpoints: Setpoints) -> None:
+        layout, wiring = self._spec.layout, self._wiring
+        self._to_devices.send(setpoints.step, setpoints)
+        if (due := self._to_devices.arrived(setpoints.step + 1)) is not None:
+            left_s = due.expires_s - setpoints.step * layout.step_s
+            speed = self._speed
+            valid_s = wiring.device_timeout_s if isinstance(speed, str) else left_s / speed
+            if left_s > 0:
+                for message in setpoint_messages(
+                    wiring.devices, layout, self._topics, self._run, due, valid_s
+                ):
+                    self._mqtt.publish(*message)
+
+    def _journal(self) -> Journal | None:
+        if self._engine.events:
+            self._unconfirmed += self._engine.events
+            self._engine.events.clear()
+            self._forget(len(self._unconfirmed) - _UNCONFIRMED_EVENTS)
+        if not self._unconfirmed:
+            return None
+        return Journal(self._run, self._name, self._confirmed, self._unconfirmed)
+
+    def _forget(self, count: int) -> None:
+        count = min(max(count, 0), len(self._unconfirmed))
+        self._confirmed += count
+        del self._unconfirmed[:count]
+
+    def _confirm(self, reply: telemetry.Reply) -> None:
+        self._publish_journal()
+        self._mqtt.publish_each(self._topics.reply, msgspec.json.encode(reply))
+        self._publish_state()
+
+    def _publish_journal(self) -> None:
+        if (journal := self._journal()) is not None:
+            self._mqtt.publish(self._topics.journal, msgspec.json.encode(journal))
+
+    def _publish_state(self) -> None:
+        if self._answer is not None:
+            state = telemetry.state_message(self._engine, self._run, self._log and self._log.state)
+            self._mqtt.publish(self._topics.state, state)
+
+    def _hear(self, topic: str, payload: bytes, retained: bool) -> None:
+        if retained:
+            return
+        if topic == self._topics.command:
+            self._desk.receive(payload, self._run)
+            return
+        with suppress(ValueError, RecursionError):
+            health = msgspec.json.decode(payload, type=telemetry.Health)
+            if health.run == self._run:
+                self._speed, self._heard_at = health.speed, time.monotonic()
+
+    def _linked(self, connected: bool) -> None:
+        if connected:
+            description = telemetry.Description(run=self._run, layout=self._spec.layout)
+            self._mqtt.publish(self._topics.layout, msgspec.json.encode(description), retain=True)
+
+    async def _keep_house(self) -> None:
+        """Four times a second: show signs of life, and look for the feeder's."""
+        while not self._parent.stopping.is_set():
+            self._parent.tell("alive")
+            self._publish_state()
+            if self._answer is None:
+                self._heard_at = time.monotonic()
+                if self._spec.restarted:
+                    port = int(self._wiring.helics_broker.rpartition(":")[2])
+                    rejoin = telemetry.Rejoin(run=self._run, port=port)
+                    self._mqtt.publish(self._topics.rejoin, msgspec.json.encode(rejoin))
+            elif time.monotonic() - self._answer[1] > telemetry.PERIOD_S:
+                self._publish_journal()  # no step carries it while the run is paused
+                self._check_feeder()
+            await asyncio.sleep(telemetry.PERIOD_S)
+
+    def _check_feeder(self) -> None:
+        """In a federation that others run, nobody else would notice that the feeder has gone."""
+        helics, silent_s = self._wiring.helics, time.monotonic() - self._heard_at
+        watching = helics.broker and helics.plant == "gridloop" and self._mqtt.connected
+        if watching and silent_s > self._wiring.stall_s:
+            raise RunError(
+                f"The feeder federate ({helics.name}_feeder) has been silent for {silent_s:.0f} s."
+            )

@@ -1,0 +1,31 @@
+"""The embedded MQTT broker, for runs that name no other. It listens on loopback only."""
+
+import asyncio
+import logging
+
+from gridloop.federates.child import Parent
+from gridloop.federates.mqtt import run_async
+from gridloop.federates.ports import LOOPBACK, serve_on_free_port
+
+
+def serve(port: int | None, parent: Parent) -> None:
+    """Serve on this port, or on a free one, and tell the parent which."""
+    logging.disable(logging.CRITICAL)
+    serve_on_free_port(lambda chosen: run_async(_serve(chosen, parent)), "MQTT", port)
+
+
+async def _serve(port: int, parent: Parent) -> None:
+    from amqtt.broker import Broker
+    from amqtt.errors import BrokerError
+
+    config = {
+        "listeners": {"default": {"type": "tcp", "bind": f"{LOOPBACK}:{port}"}},
+        "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+    }
+    try:
+        await Broker(config).start()
+    except BrokerError as error:
+        raise OSError(str(error)) from None
+    parent.tell("port", port)
+    await asyncio.to_thread(parent.stopping.wait)
+    raise EOFError  # ends the process at once: clients need no farewell

@@ -1,0 +1,63 @@
+"""Runs a planner in a process of its own, where it cannot hold up a step."""
+
+import os
+import pickle
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+from gridloop.controller.interfaces import Planner
+from gridloop.federates.child import Parent
+from gridloop.federates.process import Process
+from gridloop.feeders.errors import RunError
+
+
+class ProcessWorker:
+    """If its process dies, that plan fails and the next request starts another."""
+
+    def __init__(self, planner: Planner, background: bool = False) -> None:
+        self._work = partial(_serve, pickle.dumps(planner), background)
+        self._thread = ThreadPoolExecutor(1, "planner")
+        self._process = self._start()
+
+    def submit(self, request: Any) -> Future[Any]:
+        return self._thread.submit(self._ask, request)
+
+    def close(self) -> None:
+        self._thread.shutdown(wait=False, cancel_futures=True)
+        self._process.stop(grace_s=0)
+
+    def _start(self) -> Process:
+        process = Process("planner", self._work)
+        process.take("ready")
+        return process
+
+    def _ask(self, request: Any) -> Any:
+        if self._process.status is not None:
+            self._process = self._start()
+        self._process.send(request)
+        plan, failure = self._process.take("plan")
+        if failure is not None:
+            raise RunError(failure)
+        return plan
+
+
+def _serve(pickled_planner: bytes, background: bool, parent: Parent) -> None:
+    planner = pickle.loads(pickled_planner)
+    if hasattr(planner, "warm_up"):
+        planner.warm_up()
+    if background:
+        give_way()
+    parent.tell("ready")
+    while True:
+        request = parent.next_message()
+        try:
+            parent.tell("plan", (planner(request), None))
+        except Exception as error:  # any failure leaves the last plan in force
+            parent.tell("plan", (None, str(error) or type(error).__name__))
+
+
+def give_way() -> None:
+    """Lower this process's priority, so that it takes no core from a step."""
+    if hasattr(os, "nice"):
+        os.nice(19)
