@@ -67,7 +67,8 @@ def _first_filled(lines: list[str]) -> list[str]:
 
 def _separators(lines: list[str], decimal: str | None) -> list[str]:
     """Return the separators that most lines have, the likeliest first."""
-    bare = [re.sub(r'"[^"]*"', "q", line).strip(" ") for line in lines if line.strip(" \t,;")]
+    lines = re.sub(r'"[^"\n]*"|"[^"\n]*(\n[^"\n]*){1,5}"', "q", "\n".join(lines)).split("\n")
+    bare = [line.strip(" ") for line in lines if line.strip(" \t,;")]
     bare = [line for line in bare if not line.startswith("```")]
     body = [re.sub(r"(?<=[,;])\t+", "", line) for line in bare[len(bare) // 2 :]]
     found = [s for s in "\t;|, " if sum(s in line for line in body) * 2 > len(body)]

@@ -59,7 +59,8 @@ def _open(path: Path, form: TableFormat, usual: Fields, *needed: str) -> Rows:
 
 def _placed(rows: Rows, places: Places, prefix: str) -> tuple[tuple[str, ...], Indices]:
     """Return the ids and sites, or raise every fault of the table."""
-    ids, sites, first = rows.ids(prefix), places.of_rows(rows), {}
+    ids, sites = rows.ids(prefix), places.of_rows(rows)
+    first: dict[str, int] = {}
     for index, name in enumerate(ids):
         if first.setdefault(name, index) != index:
             what = f"the id {quoted(name)} is that of row {rows.batch.rows[first[name]]} too."

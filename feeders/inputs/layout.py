@@ -141,7 +141,7 @@ def _has_value(row: Row) -> bool:
 def _is_units(row: Row) -> bool:
     cells = [cell for cell in row if cell]
     units = [cell for cell in cells if unit_named(cell) or _UNIT_WORD.fullmatch(cell)]
-    if _has_value(row) or all(cell_kind(cell) == "missing" for cell in cells):
+    if _has_value(row) or all(cell_kind(cell) == "missing" for cell in row):
         return False
     return len(units) * 2 > len(cells)
 
@@ -165,7 +165,12 @@ def _likeliest_header(
             continue
         cells = [row[column] for column in used if column < len(row) and row[column]]
         words = {cell for cell in cells if cell_kind(cell) == "text"}
-        if row[0].startswith("```") or not words or (len(used) > 1 and not any(row[1:])):
+        numbered = kinds[0] == "time" and not row[0] and all(map(str.isdecimal, row[1:]))
+        if (
+            row[0].startswith("```")
+            or not (words or numbered)
+            or (len(used) > 1 and not any(row[1:]))
+        ):
             continue
         score = (not _is_units(row), len(row) == width, len(words))
         if best is None or score > best[0]:

@@ -39,7 +39,7 @@ def _grouped(mark: str) -> str:
 def _proofs(text: pa.Array, mark: str) -> int:
     """Count the cells that only make sense with this decimal mark."""
     other = _OTHER[mark]
-    shape = rf"^[-+−]?[\d{other}' ]*[{mark}]\d+([eE][-+]?\d+)?\s*[^.,]*$"
+    shape = rf"^[-+−]?[\d{other}'’ \xa0\x{{202f}}]*[{mark}]\d+([eE][-+]?\d+)?\s*[^.,]*$"
     shape += rf"|^[-+]?\d+([{other}]\d{{3}}){{2,}}$"
     proof = pc.and_not(
         pc.match_substring_regex(text, shape), pc.match_substring_regex(text, _grouped(mark))
@@ -65,6 +65,7 @@ class NumberReader:
     ) -> None:
         self.mark = mark
         self.unit: str | None = None  # one that is typed beside the numbers
+        self.guess: str | None = None  # a note, if the mark was likely but not proven
         self._table_mark = table_mark  # what the other columns prove
         self._european = european  # the separator is the one used with a decimal comma
         self._missing = pa.array(MISSING_WORDS | {word.strip().lower() for word in missing})
@@ -99,13 +100,16 @@ class NumberReader:
             return None
         if mark := proven_mark(marked[:2000]) or proven_mark(marked) or self._table_mark:
             return mark
-        doubtful = flags(pc.match_substring_regex(text, _grouped(",")))
-        if self._european and not doubtful.any():  # 987 beside 1.234 suggests thousands
-            hundreds = flags(pc.match_substring_regex(text, r"^-?\d{3}$")).any()
-            doubtful = flags(pc.match_substring_regex(text, _grouped("."))) & hundreds
-        if doubtful.any():
-            index = int(doubtful.argmax())
-            raise AmbiguousMark(index, text[index].as_py())
+        for mark in ",." if self._european else ",":
+            doubtful = flags(pc.match_substring_regex(text, _grouped(mark)))
+            if doubtful.any():
+                hundreds = pc.match_substring_regex(text, r"^-?\d{3}$")  # as 987 beside 1.234
+                if not self._european or flags(hundreds).any():
+                    raise AmbiguousMark(
+                        int(doubtful.argmax()), text[int(doubtful.argmax())].as_py()
+                    )
+                self.guess = f'"{mark}" was taken as the decimal mark; `decimal` says otherwise'
+                return mark
         return "."
 
     def _unusual(self, cell: str) -> float:

@@ -1,5 +1,6 @@
 """Reads a recording as it was recorded: its times in order, and its values in their own unit."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -8,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from gridloop.feeders.arrays import Indices, Mask, Matrix
+from gridloop.feeders.arrays import Indices, Mask, Matrix, Vector
 from gridloop.feeders.inputs.layout import cell_kind
 from gridloop.feeders.inputs.names import quoted
 from gridloop.feeders.inputs.numerals import SPREADSHEET_ERRORS
@@ -112,7 +113,10 @@ def read_recording(
     """Read these columns of values. What was assumed or mended goes into the table's notes."""
     rows, times, values, typed = _read_batches(table, settings, time_columns, columns)
     _blank_codes(table, values, settings)
-    units = tuple(settings.unit or u or table.unit(c) for c, u in zip(columns, typed, strict=True))
+    units = tuple(
+        settings.unit or unit or table.unit(column) or _implied_unit(table.names[column], read)
+        for column, unit, read in zip(columns, typed, values.T, strict=True)
+    )
     if times is None:
         if np.any(np.diff(rows) > 1):
             row = rows[np.argmax(np.diff(rows) > 1)] + 1
@@ -122,6 +126,11 @@ def read_recording(
         times.local_us[1:] += DAY_US * np.cumsum(np.diff(times.local_us) < -DAY_US // 2)
     recording = Recording(times.local_us, times.offset_min, values, units, time_columns)
     return _in_order(table, _in_utc(table, settings, recording, rows))
+
+
+def _implied_unit(name: str, values: Vector) -> str | None:
+    sunny = re.search(r"(?i)irradiance|(?<![a-z])(ghi|dni|dhi|poa)(?![a-z])", name)
+    return "W/m2" if sunny and 2 < np.fmax.reduce(values) < 2000 else None
 
 
 def _read_batches(
@@ -151,7 +160,7 @@ def _read_batches(
         read = [table.numbers(r, batch, c) for r, c in zip(readers, columns, strict=True)]
         for column, (numbers, unread) in zip(columns, read, strict=True):
             if (unread := unread[:keep] & ~np.isinf(numbers[:keep])).any():
-                cell = quoted(batch.text(column, unread.argmax()))
+                cell = quoted(batch.text(column, int(unread.argmax())))
                 what = f"{cell} in {quoted(table.label(column))} is not a number."
                 remedy = f"Correct it, or list it as a missing value: `missing = [{cell}]`."
                 raise table.error(batch.rows[unread.argmax()], what, remedy)
@@ -214,7 +223,7 @@ def _blank_codes(table: Table, values: Matrix, settings: TraceSettings) -> None:
         column[np.abs(column) > _LARGEST] = np.nan
         low, high = np.fmin.reduce(column) - 1, np.fmax.reduce(column) + 1
         codes = [code for code in (*listed, *usual) if low <= code <= high]
-        coded = np.isin(column, codes) | np.isin(column, np.float32(codes))
+        coded = np.isin(column, codes) | np.isin(column, np.array(codes, np.float32))
         if not coded.any():
             continue
         low = np.fmin.reduce(column, where=~coded, initial=0)
@@ -245,6 +254,8 @@ def _in_utc(table: Table, settings: TraceSettings, read: Recording, rows: Indice
     elif naive.any() and zone:
         found, skipped = offsets_of_clock(time_us, zone, series=True)
         np.copyto(offsets, found, where=naive)
+        if stated is not None and np.any(found != stated):
+            table.notes.append(f"its header says UTC{stated / 60:+g}, but `timezone` was followed")
         if (skipped := skipped & naive).any():
             first = int(skipped.argmax())
             if np.nan_to_num(read.values[skipped]).any():
@@ -261,7 +272,7 @@ def _in_utc(table: Table, settings: TraceSettings, read: Recording, rows: Indice
         what = "this time has no UTC offset, though others have."
         raise table.error(rows[naive.argmax()], what, "Set `timezone` (--timezone).")
     time_us -= offsets * np.int64(MINUTE_US)
-    if zone and not naive.all() or (zone and stated == 0):
+    if zone and (stated == 0 or not naive.all()):
         read = replace(read, offset_min=offsets_of_instants(time_us, zone))
     return read if keep is None else _taken(read, keep)
 
@@ -293,7 +304,8 @@ def _in_order(table: Table, recording: Recording) -> Recording:
     values = recording.values[members]
     differ = (np.fmax.reduceat(values, starts) > np.fmin.reduceat(values, starts)).any(axis=1)
     if differ.sum() > max(2, (len(times) - len(again)) / 2):
-        what = f"most times, such as {recording.moment(members[starts[differ][0]])}, have several values."
+        example = recording.moment(members[starts[differ][0]])
+        what = f"most times, such as {example}, have several values."
         remedy = (
             "Give each meter a column of its own, and check that the times have all their digits."
         )

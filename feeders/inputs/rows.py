@@ -63,8 +63,8 @@ class Rows:
         self._find_usual(fields)
         self.batch = self._read()
         self._ratios: set[str] = set()
-        self.faults: dict[int, tuple[str, str]] = {}
-        what = f"it has more or fewer cells than the {len(self.table.names)} columns."
+        self.faults: dict[int, tuple[Callable[[int], str], str]] = {}
+        what = f"its cells do not match the {len(self.table.names)} columns."
         self.reject(self.batch.ragged, lambda _: what, "Quote a cell that holds the separator.")
 
     def _find_usual(self, fields: Fields) -> None:
@@ -154,6 +154,12 @@ class Rows:
     def ids(self, prefix: str) -> list[str]:
         """Return the ids, making one from the row's place where there is none."""
         ids = [text or f"{prefix}{index + 1}" for index, text in enumerate(self.text("id"))]
+        guessed = self.table.form.get("encoding", "utf-8")
+        if not (
+            self.form.encoding or guessed.startswith(("utf", "cp1252")) or "".join(ids).isascii()
+        ):
+            what = f"its ids are not UTF-8, and their code page is not certain (perhaps {guessed})."
+            raise self.table.error(None, what, "Save it as UTF-8, or set `encoding`.")
         for index, text in enumerate(ids):
             if len(text) > MAX_ID_LENGTH or re.search("[\0-\x1f\x7f-\x9f\u2028\u2029]", text):
                 what = f"the id {quoted(text)} is very long, or holds a control character."
@@ -161,12 +167,11 @@ class Rows:
         return ids
 
     def reject_row(self, index: int, what: str, remedy: str) -> None:
-        self.faults.setdefault(index, (what, remedy))
+        self.faults.setdefault(index, (lambda _: what, remedy))
 
     def reject(self, bad: Mask, what: Callable[[int], str], remedy: str) -> None:
         for index in np.flatnonzero(bad).tolist():
-            if index not in self.faults:
-                self.faults[index] = (what(index), remedy)
+            self.faults.setdefault(index, (what, remedy))
 
     @property
     def good(self) -> Mask:
@@ -175,10 +180,9 @@ class Rows:
         return good
 
     def problems(self, most: int = LISTED) -> list[str]:
-        return [
-            problem(self.table.path, f"row {self.batch.rows[index]}", *self.faults[index])
-            for index in sorted(self.faults)[:most]
-        ]
+        listed = [(index, *self.faults[index]) for index in sorted(self.faults)[:most]]
+        path, numbers = self.table.path, self.batch.rows
+        return [problem(path, f"row {numbers[i]}", what(i), remedy) for i, what, remedy in listed]
 
     def refuse_faults(self, remedy: str | None = None) -> None:
         """Raise the bad rows, if there are any; `remedy` is the way to go on without them."""

@@ -25,6 +25,7 @@ def to_multipliers(
     values, said = recording.values, []
     for column, unit, rating in zip(values.T, recording.units, rated_kw, strict=True):
         if is_energy(unit):
+            _check_intervals(table, recording, step_us)
             _to_power(table, settings, column, step_us)
         if settings.scale < 0:
             column *= -1
@@ -35,7 +36,7 @@ def to_multipliers(
             np.maximum(column, 0, out=column)
             said.append("negative values were taken as 0")
         peak = float(max(np.nanmax(column), -np.nanmin(column)))
-        how = settings.normalize
+        how: str | float = settings.normalize
         if how == "auto":
             how = _automatic(kind, unit, peak, settings.columns is not None)
         divisor, words = _divisor(how, kind, unit, peak, float(rating))
@@ -51,6 +52,18 @@ def to_multipliers(
             said.append(f"it multiplies the rated power by up to {peak / divisor:.3g}")
     table.notes.extend(list(dict.fromkeys(said))[:5])
     return values
+
+
+def _check_intervals(table: Table, recording: Recording, step_us: int) -> None:
+    """Refuse energy whose interval changes: a longer one would pass for gaps and more power."""
+    steps = np.diff(recording.time_us) if recording.time_us is not None else np.zeros(0)
+    longer = np.flatnonzero(steps > 1.5 * step_us)
+    odd = np.append(
+        np.flatnonzero(steps < 0.9 * step_us), longer[:-5][longer[5:] - longer[:-5] == 5]
+    )
+    if len(odd):
+        what = f"the interval of its energy readings changes at {recording.moment(odd.min())}."
+        raise table.error(None, what, "Use a part with one interval, or give power instead.")
 
 
 def _to_power(table: Table, settings: TraceSettings, column: Vector, step_us: int) -> None:

@@ -83,7 +83,7 @@ def distinct_ids(stays: Stays) -> list[str]:
             continue
         earlier, number = latest.get(name, (index, 0))
         if number and stays.arrival_us[index] < stays.departure_us[earlier]:
-            what = f"the id {quoted(name)} is that of row {rows.batch.rows[earlier]}, which it overlaps."
+            what = f"it overlaps row {rows.batch.rows[earlier]}, whose id is also {quoted(name)}."
             rows.reject_row(index, what, "Remove the repeat, or give it an id of its own.")
             continue
         number += 1

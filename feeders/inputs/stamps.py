@@ -54,7 +54,7 @@ def parse_offset(text: str) -> int | None:
     if not found[2]:
         return ZONE_HOURS[found[1].upper()] * 60
     hours, minutes = int(found[3]), int(found[4] or 0)
-    return int(f"{found[2]}1") * (hours * 60 + minutes) if hours < 24 and minutes < 60 else None
+    return int(f"{found[2]}1") * (hours * 60 + minutes) if hours <= 14 and minutes < 60 else None
 
 
 def parse_clock(text: str) -> Clock | None:

@@ -64,7 +64,7 @@ def read_stays(path: Path, form: SessionFormat, insist: bool = True) -> Stays:
             rows.columns[field] = rows.columns.pop(f"{field}_date")
     if "departure" not in rows and "unplug" in rows:
         rows.columns["departure"] = rows.columns.pop("unplug")
-    remedy = 'Name the column, as `columns = { arrival = "Plugged at" }` (--arrival, --departure, --energy).'
+    remedy = 'Name it, as `columns = { arrival = "In" }` (--arrival, --departure, --energy).'
     rows.require(("arrival",), ("departure", "stay"), ("energy_kwh",), remedy=remedy)
     reader = TimeReader(rows.table, form)
     columns = {
@@ -175,7 +175,8 @@ def _stay_us(rows: Rows) -> Indices:
 
 def _reject_reversed(rows: Rows, field: str, stay_us: Indices) -> None:
     def fault(relation: str, index: int) -> str:
-        return f"{field} {rows.shown(field, index)} is {relation} arrival {rows.shown('arrival', index)}."
+        leaves, comes = rows.shown(field, index), rows.shown("arrival", index)
+        return f"{field} {leaves} is {relation} arrival {comes}."
 
     remedy = "If the car leaves next morning, give the date as well."
     rows.reject(stay_us < 0, lambda index: fault("before", index), remedy)

@@ -14,10 +14,11 @@ from gridloop.feeders.errors import InputError, problem
 from gridloop.feeders.inputs.layout import SAMPLE_ROWS, KnownName, Layout, Row, find_layout
 from gridloop.feeders.inputs.names import listing, nearest, quoted, squash
 from gridloop.feeders.inputs.numerals import AmbiguousMark, NumberReader, proven_mark
-from gridloop.feeders.inputs.units import unit_in
+from gridloop.feeders.inputs.units import unit_in, unit_named
 
 MAX_COLUMNS = 100_000
 _BATCH_ROWS = 100_000
+_UNIT_COLUMNS = ("unit", "units", "uom", "einheit")
 NumberedRow = tuple[int, Row]
 
 
@@ -51,7 +52,15 @@ class Table:
         return listing(map(self.label, range(len(self.names)) if columns is None else columns))
 
     def unit(self, column: int) -> str | None:
-        return unit_in(self.units[column]) or unit_in(self.names[column])
+        """Return the unit in a column's header, or in a column of units to its right."""
+        stated = unit_in(self.units[column]) or unit_in(self.names[column])
+        if stated or squash("".join(self.names[column + 1 : column + 2])) not in _UNIT_COLUMNS:
+            return stated
+        units = {unit_named(cell) for cell in self.cells(column + 1)}
+        if len(units) > 1:
+            what = f"{quoted(self.label(column))} is in more than one unit."
+            raise self.error(None, what, "Convert it to one.")
+        return next(iter(units), None)
 
     def cells(self, column: int) -> list[str]:
         """Return the sample's cells of one column, without the blank ones."""
@@ -103,7 +112,7 @@ class Table:
 
     def numbers(self, reader: NumberReader, batch: Batch, column: int) -> tuple[Vector, Mask]:
         try:
-            return reader.read(batch.cells[column])
+            found = reader.read(batch.cells[column])
         except AmbiguousMark as doubt:
             what = f"the mark in {quoted(doubt.text)} may be decimal or part thousands."
             remedy = 'Set `decimal` to "." or "," (--decimal).'
@@ -111,6 +120,9 @@ class Table:
         except pa.ArrowException:
             what = f"{quoted(self.label(column))} does not hold numbers."
             raise self.error(None, what, "Choose another column.") from None
+        if reader.guess and reader.guess not in self.notes:
+            self.notes.append(reader.guess)
+        return found
 
 
 def lay_out(path: Path, head: Sequence[Row], known: KnownName | None, ragged: bool) -> Layout:

@@ -23,7 +23,10 @@ _NAMED = {
     "minute": "minutes?|min|mi|mn|(time|t|elapsed)(min|minutes)",
     "second": "seconds?|secs?|ss|(time|t|elapsed)(s|sec|seconds)",
 }
-_TIMELIKE = re.compile("time|date|stamp|epoch|unix|zeit|datum|^ts?$|^utc$")
+_TIMELIKE = re.compile(
+    r"\b(time|date|stamp|epoch|unix|posix|utc|zeit|uhrzeit|datum)(time|stamp|stempel)?\b|^ts?$"
+)
+INTERVAL = r"(\d:\d\d(?::\d\d)?)\s*[-–]([^:]{0,30}\d:\d\d.*)$"
 _SEARCHED = 64  # columns at each end of a wide table
 
 
@@ -46,10 +49,23 @@ def _is_hhmm(values: Sequence[float]) -> bool:
     return bool(values) and all(v % 1 == 0 and v % 100 < 60 and v <= 2400 for v in values)
 
 
+def holds_intervals(cells: Sequence[str]) -> bool:
+    """Tell the end of 06:00-07:00 from a UTC offset: it differs from row to row."""
+    ends = {found[2] for cell in cells if (found := re.search(INTERVAL, cell))}
+    return len(ends) > min(max(len(cells) // 2, 2), 20)
+
+
+def _is_timelike(table: Table, column: int) -> bool:
+    words = " ".join(re.findall("[A-Z]?[a-z]+|[A-Z]+", table.names[column])).lower()
+    return bool(_TIMELIKE.search(words)) and table.unit(column) is None
+
+
 def role_of(table: Table, column: int, certain: bool = False) -> str | None:
     """Return the part of the time that a column holds. `certain` is known to hold one."""
     cells, name = table.cells(column), table.names[column]
-    timelike = certain or bool(_TIMELIKE.search(squash(name)))
+    if holds_intervals(cells):
+        cells = [re.sub(INTERVAL, r"\1", cell) for cell in cells]
+    timelike = certain or _is_timelike(table, column)
     values = _numbers(cells)
     ordered = len(set(values)) > 1 and len({a < b for a, b in pairwise(values) if a != b}) == 1
     plausible = timelike or (ordered and column == 0 and len(table.names) > 1)
@@ -58,12 +74,12 @@ def role_of(table: Table, column: int, certain: bool = False) -> str | None:
         return "both" if "both" in kinds else "date" if "date" in kinds else "clock"
     if not values:
         return "clock" if _most(cells, lambda cell: cell.upper() in ("AM", "PM")) else None
-    if role := _named_role(name):
+    middle, role = sorted(values)[len(values) // 2], _named_role(name)
+    for epoch, unit_us in EPOCH_US.items():
+        if (plausible or role) and 3e14 < middle * unit_us < 4.2e15:  # 1979 to 2103
+            return epoch
+    if role:
         return "hhmm" if role == "hour" and max(values) >= 100 and _is_hhmm(values) else role
-    middle = sorted(values)[len(values) // 2]
-    for role, unit_us in EPOCH_US.items():
-        if plausible and 3e14 < middle * unit_us < 4.2e15:  # 1979 to 2103
-            return role
     if timelike and 20_000 < min(values) <= max(values) < 80_000:
         return "serial"
     if name.upper() in ZONE_HOURS and _is_hhmm(values):
@@ -143,10 +159,10 @@ def offset_in_header(table: Table, columns: TimeColumns) -> int | None:
     """Return the UTC offset in a header such as `MST`, `time_utc` or `Time (UTC+01:00)`."""
     for column in columns:
         header = f"{table.names[column]} {table.units[column]}"
-        pattern = r"(?i:(?:utc|gmt)\s*(?:[-+]\d\d?(?::?\d\d)?)?)|\b[A-Z]{1,2}[SD]T\b"
-        for word in re.findall(pattern, header):
-            if (minutes := parse_offset(word)) is not None:
-                return minutes
+        pattern = r"(?i:(?:utc|gmt)\s*(?:[-+]\d\d?(?::?\d\d)?)?)|\b[A-Z]{2,3}T\b"
+        found = {parse_offset(word) for word in re.findall(pattern, header)} - {None}
+        if len(found) == 1:  # "CET/CEST" gives no one offset
+            return found.pop()
     return None
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -29,13 +28,20 @@ from gridloop.feeders.inputs.stamps import (
     split_stamp,
 )
 from gridloop.feeders.inputs.table import Batch, Table
-from gridloop.feeders.inputs.timecolumns import EPOCH_US, TimeColumns, dayfirst_in_header
+from gridloop.feeders.inputs.timecolumns import (
+    EPOCH_US,
+    INTERVAL,
+    TimeColumns,
+    dayfirst_in_header,
+    holds_intervals,
+)
 from gridloop.feeders.inputs.zones import find_zone, micros, offset_minutes, offsets_of_instants
 
 TEXT_ROLES = ("both", "date", "clock")
 _LENGTH_US = {"hour": HOUR_US, "minute": MINUTE_US, "second": SECOND_US, **EPOCH_US}
 _SERIAL_1970 = 25569  # a spreadsheet's number for that year's first day
 _RANGE_US = [micros(datetime(year, 1, 1, tzinfo=UTC)) for year in (YEARS.start, YEARS.stop)]
+_REMEMBERED_CLOCKS = 500_000
 _UNREAD, _UNDATED = 0, 1  # the first two entries of the list of dates
 
 
@@ -65,7 +71,8 @@ class TimeReader:
         self._index: dict[str, int] = {}
         self._dates = [Days(NO_DAY, NO_DAY, NO_DAY), Days(0, 0, 0)]
         self._dayfirst = form.dayfirst
-        self._clock = lru_cache(200_000)(parse_clock)
+        self._clocks = pa.array([], pa.string())  # each time of day that has been read,
+        self._readings = np.zeros((2, 0), np.int64)  # and what it came to
         self._rows = 0
 
     def read(self, batch: Batch, columns: TimeColumns) -> Times:
@@ -73,7 +80,7 @@ class TimeReader:
             self._dayfirst = dayfirst_in_header(self._table, columns)
         count = len(batch.rows)
         self._rows += count
-        texts = [batch.cells[c] for c, role in columns.items() if role in TEXT_ROLES]
+        texts = [self._starts(batch, c) for c, role in columns.items() if role in TEXT_ROLES]
         if texts:
             times = self._texts(texts, dated=bool({"both", "date"} & set(columns.values())))
         else:
@@ -92,6 +99,12 @@ class TimeReader:
         times.bad |= (times.local_us < _RANGE_US[0]) | (times.local_us >= _RANGE_US[1])
         times.local_us[times.bad] = 0
         return times
+
+    def _starts(self, batch: Batch, column: int) -> pa.Array:
+        """Return a column's times; of an interval, its start."""
+        if holds_intervals(self._table.cells(column)):
+            return pc.replace_substring_regex(batch.cells[column], INTERVAL, r"\1")
+        return batch.cells[column]
 
     def _texts(self, cells: list[pa.Array], dated: bool) -> Times:
         if len(cells) == 1 and pa.types.is_timestamp(cells[0].type):
@@ -128,21 +141,29 @@ class TimeReader:
     def _any_form(self, text: pa.Array, dated: bool) -> Times:
         """Split at the first space, so that each date and each time of day is read only once."""
 
-        def clock(cell: str) -> tuple[int, int]:
-            return self._clock(cell) or (-1, 0)
-
         def whole(cell: str) -> tuple[int, int, int]:
             day, time = split_stamp(cell)
             index = self._date(day) if dated else _UNDATED if time and not day else _UNREAD
-            return index, *clock(time)
+            return index, *_clock(time)
 
         halves = pc.split_pattern(pc.binary_join_element_wise(text, "", " "), " ", max_splits=1)
         (date,) = _each_distinct(pc.list_element(halves, 0), lambda c: (self._date(c),), 1)
-        micro, offset = _each_distinct(pc.list_element(halves, 1), clock, 2)
+        micro, offset = self._times_of_day(pc.list_element(halves, 1))
         odd = (date == _UNREAD) | (micro < 0) | (not dated)
         date[odd], micro[odd], offset[odd] = _each_distinct(text.filter(pa.array(odd)), whole, 3)
         bad = (date == _UNREAD) | (micro < 0)
         return Times(micro, offset.astype(np.int16), bad, date.astype(np.int32))
+
+    def _times_of_day(self, text: pa.Array) -> Indices:
+        if len(self._clocks) > _REMEMBERED_CLOCKS:
+            self._clocks, self._readings = self._clocks[:0], self._readings[:, :0]
+        index = pc.index_in(text, self._clocks)
+        if index.null_count:
+            new = text.filter(index.is_null()).unique()
+            self._clocks = pa.concat_arrays([self._clocks, new])
+            self._readings = np.hstack([self._readings, _each_distinct(new, _clock, 2)])
+            index = pc.index_in(text, self._clocks)
+        return self._readings[:, index.to_numpy()]
 
     def _date(self, text: str) -> int:
         if text not in self._index:
@@ -191,6 +212,10 @@ class TimeReader:
         day = np.datetime64(int(days[0, order]), "D")
         self._table.notes.append(f"{quoted(texts[0])} was read as {day}, since {reason}")
         return order
+
+
+def _clock(text: str) -> tuple[int, int]:
+    return parse_clock(text) or (-1, 0)
 
 
 def _each_distinct(

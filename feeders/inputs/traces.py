@@ -54,7 +54,7 @@ def load_trace(settings: TraceSettings, use: Use) -> tuple[Trace, list[str]]:
             raise table.error(None, what, "Choose another column.")
     time_us, step_us = _place(table, settings, recording, use.timeline)
     owners = np.zeros(len(use.ratings_kw), np.intp) if column_of is None else column_of
-    rated_kw = np.bincount(owners, use.ratings_kw, len(columns))[: len(columns)]
+    rated_kw = np.bincount(owners, use.ratings_kw, len(columns))[: len(columns)].astype(float)
     values = to_multipliers(table, settings, recording, step_us, use.kind, rated_kw)
     trace = _Fit(table, settings, use, step_us).trace(time_us, values)
     if column_of is not None and len(columns) in column_of:

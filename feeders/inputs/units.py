@@ -14,6 +14,7 @@ _SPELLINGS: dict[str, str] = {name.lower(): name for name in get_args(Unit)} | {
     "mva": "MVA",
     "va": "VA",
     "percent": "%",
+    "%": "%",
 }
 _PER_AREA = re.compile(r"[\s_]*(?:/|per)?[\s_]*m\^?[-−]?2\b", re.IGNORECASE)
 

@@ -67,7 +67,7 @@ class _Copier:
         if isinstance(value, Path):
             secret = key.endswith(_SECRET_FILES) or (key.endswith("_file") and _may_hold_key(value))
             return None if secret else Path(self.file(value))
-        if isinstance(value, str) and (key.endswith("url") or "://" in value and "@" in value):
+        if isinstance(value, str) and (key.endswith("url") or ("://" in value and "@" in value)):
             return without_credentials(value)
         if isinstance(value, dict):
             return {name: self.moved(item, f"{key}.{name}") for name, item in value.items()}

@@ -82,8 +82,8 @@ class Converter:
         kind = bare(kind)
         options = kind.types if isinstance(kind, types.UnionType) else (kind,)
         options = tuple(bare(option) for option in options)
-        inner: Invalid | None = None
         for reading in _readings(value):
+            inner: Invalid | None = None
             for option in _tagged(reading, options, key):
                 try:
                     return self._as(reading, option, key)
@@ -91,7 +91,9 @@ class Converter:
                     inner = inner or error
                 except _Mismatch:
                     pass
-        raise inner or Invalid(_mismatch(value, kind, options, key))
+            if inner:
+                raise inner
+        raise Invalid(_mismatch(value, kind, options, key))
 
     def _as(self, value: Any, kind: types.Type, key: Key) -> Any:
         if isinstance(kind, types.StructType):

@@ -34,6 +34,7 @@ FORMAT = 1
 MAX_BYTES = 10_000_000
 _KEY_PART = r"""(?:"[^"]*"|'[^']*'|[^\s.=\[\]"'#]+)"""
 _KEY = rf"{_KEY_PART}(?:\s*\.\s*{_KEY_PART})*"
+_STRING = r"""("[^"\n]*"|'[^'\n]*')"""
 _QUOTED_FILE = re.compile(
     r'(?<==)([ \t]*"[^"\n]{0,1000}\.(?:dss|csv|tsv|txt|dat|gz|json|xlsx|parquet|py|pem|crt|key)'
     r'(?::\w+)?")',
@@ -48,6 +49,7 @@ def read_scenario(path: str | Path, overrides: Mapping[str, object] | None = Non
 
 def read_document(path: str | Path) -> dict[str, Any]:
     text = _QUOTED_FILE.sub(_forward_slashes, read_text(Path(path), MAX_BYTES))
+    text = re.sub(_STRING + "|[\xa0\u202f\u3000]", lambda found: found[1] or " ", text)
     try:
         return tomllib.loads(text)
     except RecursionError:

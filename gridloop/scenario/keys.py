@@ -53,7 +53,7 @@ def describe(kind: types.Type, examples: bool = False) -> str:
         limits = {word: getattr(kind, name) for name, word in BOUNDS.items()}
         bounds = " and ".join(f"{word} {v:,.10g}" for word, v in limits.items() if v is not None)
         noun = "a whole number" if isinstance(kind, types.IntType) else "a number"
-        return f"{noun}, {bounds}" if bounds else noun
+        return f"{noun} ({bounds})" if bounds else noun
     if isinstance(kind, types.TupleType):
         return f"a list of {len(kind.item_types)}, each {describe(kind.item_types[0], examples)}"
     if isinstance(kind, types.CollectionType):

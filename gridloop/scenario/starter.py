@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tomli_w
@@ -50,7 +51,8 @@ voltage = "ieee1547"  # off, ieee1547, local, coordinated or distributed
 """
 
 
-def write_starter(model: str, out: Path, coordinates: Path | None, force: bool) -> None:
+def write_starter(model: str, out: Path, coordinates: Path | None, force: bool) -> dict[str, Any]:
+    """Write the scenario, and return the facts about the feeder that it rests on."""
     if out.is_dir() or (out.exists() and (not force or out.suffix.lower() != ".toml")):
         remedy = "Choose another name, or replace a scenario with --force."
         raise InputError(problem(out, None, "it exists already.", remedy))
@@ -87,6 +89,7 @@ def write_starter(model: str, out: Path, coordinates: Path | None, force: bool) 
     except (OSError, UnicodeError) as error:
         what = f"it cannot be written: {getattr(error, 'strerror', error)}."
         raise InputError(problem(out, None, what, "Choose another place.")) from None
+    return facts
 
 
 def _relative(file: Path, scenario: Path) -> str:
