@@ -1,0 +1,173 @@
+"""The controller's end of InfluxDB logging. Another process formats, spools and sends."""
+
+import shlex
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gridloop.federates.child import Parent
+from gridloop.federates.frames import Context, MeasurementCodec
+from gridloop.federates.influx_schedule import Schedule
+from gridloop.federates.influx_settings import InfluxSettings
+from gridloop.federates.layout import Layout
+from gridloop.federates.process import Process
+from gridloop.federates.record.format import MANIFEST
+from gridloop.feeders.errors import RunError
+from gridloop.feeders.signals import Measurement
+
+if TYPE_CHECKING:  # the writer imports this module, and has no use for the controller
+    from gridloop.federates.wiring import ControllerSpec
+
+SPOOL = "influxdb-spool"
+DRAIN_S = 3.5
+_START_S = 30.0
+_HANDOVER_S = 0.2
+_MESSAGE_BYTES = 1 << 19  # pickling this holds the interpreter for about 0.1 ms
+_BACKLOG_BYTES = 64 << 20  # beyond this the writer has fallen behind, and steps are skipped
+_BEHIND_POINTS = 50_000
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What the writer reports."""
+
+    taken_bytes: int = 0
+    waiting: int = 0  # points in the spool
+    trouble: str | None = None  # why the last request failed
+    lost: int = 0
+    loss: str = ""
+
+
+def _write(
+    settings: InfluxSettings, layout: Layout, speed: float | str, folder: Path, parent: Parent
+) -> None:
+    from gridloop.federates.influx_writer import serve
+
+    serve(settings, layout, speed, folder, parent)
+
+
+class InfluxLog:
+    """`folder` is the record's. Call `add`, `use` and `close` from one thread."""
+
+    def __init__(
+        self,
+        settings: InfluxSettings,
+        layout: Layout,
+        run: str,
+        folder: Path,
+        speed: float | str = "max",
+    ) -> None:
+        self._settings, self._folder = settings, folder
+        self._schedule = Schedule.of(settings, layout, speed)
+        self._codec, self._context = MeasurementCodec(), Context(run)
+        self._frames: deque[bytes] = deque()
+        self._added_bytes = self._skipped = 0
+        self._closing = threading.Event()
+        self._writer = Process("InfluxDB writer")
+        work = partial(_write, settings, layout, speed, folder / SPOOL)
+        self._thread = threading.Thread(target=self._hand_over, args=(work,), daemon=True)
+        self._thread.start()
+
+    def wait_until_ready(self) -> None:
+        with suppress(RunError):  # `state` shows it, and the run goes on
+            self._writer.take("ready", _START_S)
+
+    def use(self, run: str) -> None:
+        """Tag the points that follow with this run."""
+        if run != self._context.run:
+            self._context = Context(run)
+
+    def add(self, measurement: Measurement) -> None:
+        """Queue a step's points. This never waits."""
+        if not self._schedule.wants(measurement.step):
+            return
+        if self._added_bytes - self._progress.taken_bytes > _BACKLOG_BYTES:
+            self._skipped += 1
+        else:
+            self._frames.append(frame := self._codec.pack(measurement, self._context))
+            self._added_bytes += len(frame)
+
+    @property
+    def state(self) -> str:
+        progress = self._progress
+        if self._writer.status is not None:
+            return "stopped"
+        if progress.trouble or progress.waiting > _BEHIND_POINTS:
+            return (
+                f"{'down' if progress.trouble else 'behind'}, {progress.waiting:,} points spooled"
+            )
+        if progress.lost:
+            return f"{progress.lost:,} points lost"
+        return f"{self._skipped:,} steps skipped" if self._skipped else "ok"
+
+    def close(self) -> str | None:
+        """Send what can be sent within a few seconds. Say what the database lacks, if anything."""
+        self._closing.set()
+        with suppress(RunError):
+            self._writer.take("finished", DRAIN_S + 1)
+        progress, lacks = self._progress, []
+        died = self._writer.status not in (None, 0)
+        self._writer.stop(grace_s=0)
+        self._thread.join()
+        if died:
+            lacks.append(f"the later steps ({self._writer.obituary().rstrip('.')})")
+        elif self._skipped or progress.taken_bytes < self._added_bytes:
+            lacks.append("some steps (they came faster than they could be written)")
+        if progress.waiting:
+            lacks.append(
+                f"{progress.waiting:,} spooled points ({progress.trouble or 'it is slow'})"
+            )
+        if progress.lost:
+            lacks.append(f"up to {progress.lost:,} points ({progress.loss})")
+        return self.advice(" and ".join(lacks)) if lacks else None
+
+    def advice(self, lacking: str) -> str:
+        run = shlex.quote(str(self._folder)) if (self._folder / MANIFEST).exists() else "RUN"
+        return (
+            f"InfluxDB at {self._settings.url} lacks {lacking}.\n"
+            f"Send them from the record with: gridloop backfill {run}"
+        )
+
+    @property
+    def _progress(self) -> Progress:
+        return self._writer.said.get("progress") or Progress()
+
+    def _hand_over(self, work: Callable[[Parent], None]) -> None:
+        self._writer.send(work)
+        closing = False
+        while not closing:
+            closing = self._closing.wait(_HANDOVER_S)
+            message, size = [], 0
+            for left in reversed(range(len(self._frames))):
+                message.append(self._frames.popleft())
+                size += len(message[-1])
+                if size > _MESSAGE_BYTES or not left:
+                    self._writer.send(message)
+                    message, size = [], 0
+        self._writer.send([])
+
+
+@contextmanager
+def influx_log(
+    spec: "ControllerSpec", folder: Path, tell: Callable[[str], None]
+) -> Iterator[InfluxLog | None]:
+    """Log for as long as the block lasts, if the scenario names a database."""
+    if spec.influxdb.url is None:
+        yield None
+        return
+    log = InfluxLog(spec.influxdb, spec.layout, spec.run, folder, spec.speed)
+    try:
+        if not spec.restarted:  # a restart is in a hurry
+            log.wait_until_ready()
+        yield log
+    finally:
+        advice = log.close()
+        if advice is None and spec.restarted:
+            advice = log.advice("the steps that passed while the controller restarted")
+        if advice is not None:
+            tell(advice)
