@@ -115,7 +115,9 @@ def share_out(fleet: Aggregate, power: Matrix, slots: int, vehicles: Indices | s
     return schedule.T
 
 
-def _take(without: Matrix, within: Matrix, amount: Vector, others: Indices) -> tuple[Vector, Matrix]:
+def _take(
+    without: Matrix, within: Matrix, amount: Vector, others: Indices
+) -> tuple[Vector, Matrix]:
     """Give `amount` to one slot. Return each group's cut for `_above`, and the table that is left.
 
     `without` and `within` are the tables that leave the slot out and take it in.

@@ -109,9 +109,8 @@ class Screen:
             return None
         readings, firm = self._readings, self._firm[watched]
         weight, unit = readings.weights(watched)
-        planned_kw = weight[:, self._car_site] @ draft.rate_kw[: len(self._car_site)]
+        planned_kw = weight @ self._site_kw(draft)
         room_kw = self._room_kw(watched, weight, unit, draft)
-        room_kw -= weight[:, self._battery_site] @ draft.battery_kw
         room_kw = np.where(firm[:, None], room_kw, np.maximum(room_kw, planned_kw))
         per_kw = np.column_stack([readings.per_load * readings.per_head_kw, readings.per_solar_kw])
         sign = np.where(watched < readings.count, 1, -1)
@@ -152,7 +151,9 @@ class Screen:
         """Return how far each limit is passed in each period, in multiples of its tolerance."""
         return (self._used(draft) - self._limits.room) / self._limits.tolerance[:, None]
 
-    def _room_kw(self, limits: Indices, weight: Matrix, unit: Vector, draft: Draft | None) -> Matrix:
+    def _room_kw(
+        self, limits: Indices, weight: Matrix, unit: Vector, draft: Draft | None
+    ) -> Matrix:
         """Return the room, less what the draft uses through weights too small to be kept."""
         room_kw = self._limits.room[limits] / unit[:, None]
         if draft is not None:

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,16 @@ _RETRY_S = 60.0  # the least time between plans that are not on the slots' beat
 _RESPONSES = 5  # feedback's time constant fits this many times in a slot
 _SHORT_KWH = 0.01
 _OVER_KW = 0.5
+
+
+class Rates(NamedTuple):
+    """Setpoints before the network's limits are applied, and how far each car can yield."""
+
+    car_kw: Vector
+    battery_kw: Vector
+    least_kw: Vector  # for the deadline to stay within reach
+    slack_s: Vector
+    planned: Mask
 
 
 class Dispatcher:
@@ -106,7 +117,9 @@ class Dispatcher:
         if (plan := self._plan) is not None:
             figures |= plan.figures
             if count := int((plan.rationed_kwh > _SHORT_KWH).sum()):
-                text = f"The network's limits leave {count} car(s) {plan.rationed_kwh.sum():.1f} kWh"
+                text = (
+                    f"The network's limits leave {count} car(s) {plan.rationed_kwh.sum():.1f} kWh"
+                )
                 alarms.append(Alarm("shortage", f"{text} short in the present plan."))
             if plan.broken:
                 alarms.append(Alarm("limit_not_held", f"The plan cannot hold {plan.broken[0]}."))
@@ -144,8 +157,9 @@ class Dispatcher:
                 kw = plan.merit.adjust(self._net_kw, kw, least_kw, top_kw, levels)
             kw = self._practical(cars, kw, least_kw)
             if plan.headroom is not None:
-                room_kw, slack_s = plan.headroom.room_now(period, *net), stay_s - charging_s
-                kw = self._guard(plan.headroom, room_kw, measured, kw, least_kw, slack_s, planned)
+                room_kw = plan.headroom.room_now(period, *net)
+                rates = Rates(kw, battery_kw, least_kw, stay_s - charging_s, planned)
+                kw, battery_kw = self._guard(plan.headroom, room_kw, measured, rates)
         self._draws.offer(kw)
         self._short_kwh = owed - most_kw * stay_s / 3600
         self._answer, self._answer_until_s = (kw, battery_kw), until_s - 1.5 * step_s
@@ -161,6 +175,8 @@ class Dispatcher:
             self._look_s = self._next_beat_s(time_s + self._step_s, self._hold_s) - self._step_s
             self._samples.append((time_s, load_kw, solar_kw, measured.head_kw))
             self._draws.look(measured, self._step_s)
+            if self._plan is not None and self._plan.merit is not None:
+                self._net_kw += self._plan.merit.trend_kw_per_s * self._hold_s
             change = self._gain * (load_kw - solar_kw - self._net_kw)
             self._net_kw = load_kw - solar_kw if math.isnan(change) else self._net_kw + change
         return load_kw, solar_kw
@@ -176,27 +192,27 @@ class Dispatcher:
         return period if period < len(edges_s) - 1 else None
 
     def _guard(
-        self,
-        headroom: Headroom,
-        room_kw: Vector,
-        measured: Measurement,
-        kw: Vector,
-        least_kw: Vector,
-        slack_s: Vector,
-        planned: Mask,
-    ) -> Vector:
-        """Cut what can wait. If a firm limit needs more, cut newcomers and ask for a plan."""
-        cars, owed = measured.cars, measured.car_remaining_kwh
-        silent = measured.car_online == 0
+        self, headroom: Headroom, room_kw: Vector, measured: Measurement, rates: Rates
+    ) -> tuple[Vector, Vector]:
+        """Cut what can wait, then call on batteries. If a firm limit needs more, cut newcomers."""
+        cars, owed, units = measured.cars, measured.car_remaining_kwh, self._batteries
+        car_kw, silent = rates.car_kw, measured.car_online == 0
         if silent.any():
-            kw = np.where(silent, deadline_rate_kw(cars, owed, measured.time_s) * (owed > 0), kw)
-        if headroom.excess_kw(room_kw, cars.site, kw).max() <= 1e-3:
-            return kw
-        slack_s = np.maximum(slack_s, 1)
-        least_kw = np.where(silent, kw, np.maximum(least_kw, cars.min_kw * (least_kw > 1e-6)))
-        kw = headroom.trim(room_kw, cars.site, kw, least_kw, slack_s)
-        firm_kw = np.where(headroom.firm, room_kw, np.inf)
-        if headroom.excess_kw(firm_kw, cars.site, kw).max() > _OVER_KW:
-            kw = headroom.trim(firm_kw, cars.site, kw, least_kw * (planned | silent), slack_s)
+            fallback_kw = deadline_rate_kw(cars, owed, measured.time_s) * (owed > 0)
+            car_kw = np.where(silent, fallback_kw, car_kw)
+        site, kw = np.append(cars.site, units.site), np.append(car_kw, rates.battery_kw)
+        if headroom.excess_kw(room_kw, site, kw).max() <= 1e-3:
+            return rates.car_kw, rates.battery_kw
+        least_kw = np.maximum(rates.least_kw, cars.min_kw * (rates.least_kw > 1e-6))
+        least_kw = np.where(silent, car_kw, least_kw)
+        lowest_kw = possible_kw(units, measured.battery_kwh, -units.kw, self._hold_s / 3600)
+        lowest_kw = lowest_kw * measured.battery_online
+        slack_s = np.append(np.maximum(rates.slack_s, 1), np.zeros(len(units)))
+        kw = headroom.trim(room_kw, site, kw, np.append(least_kw, lowest_kw), slack_s)
+        firm_kw = np.where(headroom.firm, np.maximum(room_kw, 0), np.inf)
+        if headroom.excess_kw(firm_kw, site, kw).max() > _OVER_KW:
+            least_kw = np.append(least_kw * (rates.planned | silent), lowest_kw)
+            kw = headroom.trim(firm_kw, site, kw, least_kw, slack_s)
             self._replan_soon()
-        return np.where(kw < cars.min_kw, 0, kw)
+        car_kw, battery_kw = np.split(kw, [len(cars)])
+        return np.where(car_kw < cars.min_kw, 0, car_kw), battery_kw

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridloop.controller.loads.aggregate import aggregate, fill, share_out
 from gridloop.controller.loads.horizon import Horizon, Plan, carry_over, make_plan
-from gridloop.controller.loads.merit import merit_order
+from gridloop.controller.loads.merit import Merit, merit_order
 from gridloop.controller.loads.windows import TurnTaking, Windows
 from gridloop.feeders.arrays import Matrix, Vector
 
@@ -38,10 +38,15 @@ def plan_flat(horizon: Horizon) -> Plan:
     listed = min(horizon.slots, max(_MOST_ENTRIES // max(len(horizon.cars), 1), 3))
     mean_kw, cars_kw, pseudo_kw = flatten(horizon.base_kw, horizon.cars, horizon.expected, listed)
     added_kw = cars_kw + pseudo_kw.sum(axis=0)
-    merit = merit_order(
-        horizon.edges_s, horizon.base_kw + added_kw, horizon.offset_kw[0], mean_kw, horizon.cars.caps_kw(listed)
+    return replace(
+        make_plan(horizon, mean_kw, added_kw), merit=flat_merit(horizon, mean_kw, added_kw)
     )
-    return replace(make_plan(horizon, mean_kw, added_kw), merit=merit)
+
+
+def flat_merit(horizon: Horizon, mean_kw: Matrix, added_kw: Vector) -> Merit:
+    total_kw, caps_kw = horizon.base_kw + added_kw, horizon.cars.caps_kw(mean_kw.shape[1])
+    other_kw, trend = horizon.offset_kw[0], horizon.trend_kw_per_s
+    return merit_order(horizon.edges_s, total_kw, other_kw, trend, mean_kw, caps_kw)
 
 
 class Static:

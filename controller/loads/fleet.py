@@ -89,7 +89,9 @@ def _numbers(name: str, values: ArrayLike, signed: bool = False) -> Vector:
     return array
 
 
-def _one_each(name: str, values: ArrayLike, count: int, things: str, signed: bool = False) -> Vector:
+def _one_each(
+    name: str, values: ArrayLike, count: int, things: str, signed: bool = False
+) -> Vector:
     array = _numbers(name, values, signed)
     if array.ndim and len(array) != count:
         raise ValueError(f"{name} has {len(array)} values, but there are {count} {things}.")

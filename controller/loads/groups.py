@@ -26,6 +26,10 @@ class Loads:
     asked_kwh: Vector  # in the whole stay: a shortage is shared in proportion to this
     rank: Indices
 
+    @property
+    def most_kwh(self) -> Vector:
+        return self.max_kw * self.hours.sum(axis=1)
+
     def merged(self, group: Indices) -> "Loads":
         max_kw = np.bincount(group, self.max_kw)
         most_kwh = np.zeros((len(max_kw), self.hours.shape[1]))
@@ -44,10 +48,15 @@ def loads_over(horizon: Horizon, edges: Indices) -> Loads:
     stay_h = (cars.departure_s - np.maximum(cars.arrival_s, 0)) / 3600
     rank = np.where(cars.energy_kwh > cars.max_kw * stay_h + 1e-6, IMPOSSIBLE, ORDINARY)
     rank[measured.car_online == 0] = SILENT
+    # Energy that is out of reach by now still counts in a car's part of a shortage.
+    reach_kwh = horizon.cars.max_kw * np.maximum(cars.departure_s - horizon.edges_s[0], 0) / 3600
+    lost_kwh = np.maximum(horizon.request.remaining_kwh - reach_kwh, 0) * (rank == ORDINARY)
     return Loads(
         hours=np.vstack([each.presence(edges) for each in both]) * np.diff(edges) * slot_h,
         max_kw=np.concatenate([each.max_kw for each in both]),
-        owed_kwh=np.concatenate([each.energy for each in both]) * slot_h,
+        owed_kwh=np.append(
+            horizon.cars.energy * slot_h + lost_kwh, horizon.expected.energy * slot_h
+        ),
         asked_kwh=np.append(cars.energy_kwh, horizon.expected.energy * slot_h),
         rank=np.append(rank, np.zeros(len(horizon.expected), np.intp)),
     )
@@ -67,8 +76,7 @@ def find_groups(loads: Loads, zone: Indices) -> Indices:
     alone = np.arange(len(zone))
     if np.count_nonzero(loads.rank) <= _FEW:
         return alone
-    most_kwh = np.maximum(loads.max_kw * loads.hours.sum(axis=1), 1e-9)
-    fill = np.ceil(np.minimum(loads.owed_kwh / most_kwh, 1) * _FILL_CLASSES)
+    fill = np.ceil(np.minimum(loads.owed_kwh / (loads.most_kwh + 1e-9), 1) * _FILL_CLASSES)
     periods = (loads.hours > 0).sum(axis=1)
     return _classes(np.column_stack([zone, periods, fill, loads.rank, alone * (loads.rank == 0)]))
 
@@ -76,7 +84,7 @@ def find_groups(loads: Loads, zone: Indices) -> Indices:
 def split(
     loads: Loads, group: Indices, group_kwh: Matrix, short_kwh: Vector
 ) -> tuple[Matrix, Vector]:
-    """Return each load's rate in each period, and its shortage, from those of the groups."""
+    """Return each load's rate in each period, and what the limits deny it, from those of the groups."""
     asked = loads.asked_kwh[:, None] + 1e-9
     short = np.zeros(len(group))
     for index in np.flatnonzero(short_kwh > 1e-4).tolist():
@@ -86,10 +94,13 @@ def split(
         lost = np.minimum(asked[members] * levels, loads.owed_kwh[members, None]).sum(axis=0)
         level = np.interp(short_kwh[index], lost, levels)
         short[members] = np.minimum(level * asked[members, 0], loads.owed_kwh[members])
-    given = loads.owed_kwh - short
+    possible = np.minimum(loads.owed_kwh, loads.most_kwh)
+    given = np.minimum(loads.owed_kwh - short, possible)
     share = given / np.maximum(np.bincount(group, given), 1e-12)[group]
     kwh = project(share[:, None] * group_kwh[group], loads.max_kw[:, None] * loads.hours, given)
-    return np.divide(kwh, loads.hours, out=np.zeros_like(kwh), where=loads.hours > 1e-9), short
+    return np.divide(
+        kwh, loads.hours, out=np.zeros_like(kwh), where=loads.hours > 1e-9
+    ), possible - given
 
 
 def _classes(keys: Matrix) -> Indices:

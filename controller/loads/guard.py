@@ -13,7 +13,7 @@ class Headroom:
     """Limits as `weight @ site_kw <= room_kw`. Each row's largest weight is 1."""
 
     weight: csr_array  # [limit, site]
-    room_kw: Matrix  # [period, limit], for the cars, if the forecast holds
+    room_kw: Matrix  # [period, limit], for cars and batteries, if the forecast holds
     forecast_kw: Matrix  # [period, 2]: that forecast of load and solar
     loss_of_room: Matrix  # [limit, 2], for each kW more of load or of solar
     firm: Mask  # the limit comes before the cars' deadlines

@@ -50,6 +50,11 @@ class Horizon:
         return self.edges_s[:-1] + self.slot_s / 2
 
     @property
+    def trend_kw_per_s(self) -> float:
+        """How fast load less solar is expected to change at first."""
+        return float(np.diff((self.load_kw - self.solar_kw)[:2]).sum() / self.slot_s)
+
+    @property
     def base_kw(self) -> Vector:
         return self.load_kw - self.solar_kw + self.offset_kw
 

@@ -188,7 +188,9 @@ def _rated_flows(grid: Grid, model: LinearModel) -> tuple[Output, Output, Vector
     """Return the kW, kvar, rating and element's name of each rated phase."""
     network = grid.network
     elements = network.elements
-    rated = [i for i, each in enumerate(elements) if np.isfinite(each.rating_kva) and each.is_closed]
+    rated = [
+        i for i, each in enumerate(elements) if np.isfinite(each.rating_kva) and each.is_closed
+    ]
     flows = model.flows(rated)
     phases = np.array([element.phases for element in elements])[flows.element]
     # A single-phase winding may lie between two phases, so all of its conductors count as one.
@@ -202,7 +204,9 @@ def _rated_flows(grid: Grid, model: LinearModel) -> tuple[Output, Output, Vector
     for first in counted[opens].tolist():
         element = elements[flows.element[first]]
         # A line is rated in amperes, so at a low voltage it carries less.
-        derating = node_pu[element.nodes[0, flows.conductor[first]]] if element.kind == "line" else 1
+        derating = (
+            node_pu[element.nodes[0, flows.conductor[first]]] if element.kind == "line" else 1
+        )
         names.append(element.name)
         rating_kva.append(element.rating_kva / element.phases * (derating if derating > 0.5 else 1))
     return flows.kw.combined(sums), flows.kvar.combined(sums), np.array(rating_kva), names

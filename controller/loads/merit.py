@@ -14,10 +14,13 @@ class Merit:
     """For a plan's first period. Levels are of the total that the plan flattens."""
 
     other_kw: float  # the part of that total which is neither load, solar nor cars
+    trend_kw_per_s: float  # of load less solar, as forecast
     levels_kw: Matrix  # [2, car]: above the first it pays to wait, below the second to hurry
     ranked: Matrix  # [3, period]: the level, start and end of the periods, lowest level first
 
-    def car_levels(self, planned: Mask, at: Indices, departure_s: Vector, charging_s: Vector) -> Matrix:
+    def car_levels(
+        self, planned: Mask, at: Indices, departure_s: Vector, charging_s: Vector
+    ) -> Matrix:
         """Return every car's levels. A newcomer's is that of the lowest periods that fill it."""
         levels = np.empty((2, len(planned)))
         levels[:, planned] = self.levels_kw[:, at]
@@ -42,9 +45,10 @@ def merit_order(
     edges_s: Vector,
     total_kw: Vector,
     other_kw: float,
+    trend_kw_per_s: float,
     rate_kw: Matrix,
     most_kw: Matrix,
-    can_wait: Mask | bool = True,
+    movable: Mask | bool = True,
 ) -> Merit:
     """Read the levels off a plan: `rate_kw[car, period]`, and `most_kw`, 0 once a car has left.
 
@@ -56,9 +60,11 @@ def merit_order(
     hurry = np.where(rate_kw[:, 1:] > _MARGIN_KW, later_kw, -np.inf).max(axis=1, initial=-np.inf)
     # Among equals, the car with most room to spare is the first to wait and the last to hurry.
     slack = spare_kw.sum(axis=1) / np.maximum(most_kw[:, 0], _MARGIN_KW) / len(total_kw)
-    levels = np.array([np.where(can_wait, wait, np.inf), hurry]) - 1e-3 * np.ptp(total_kw) * slack
+    levels = (
+        np.where(movable, [wait, hurry], [[np.inf], [-np.inf]]) - 1e-3 * np.ptp(total_kw) * slack
+    )
     ranked = np.array([total_kw, edges_s[:-1], edges_s[1:]])[:, total_kw.argsort(kind="stable")]
-    return Merit(other_kw, levels, ranked)
+    return Merit(other_kw, trend_kw_per_s, levels, ranked)
 
 
 def _shed(total_kw: float, level_kw: Vector, room_kw: Vector) -> Vector:

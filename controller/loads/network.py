@@ -11,15 +11,15 @@ import numpy as np
 
 from gridloop.controller.interfaces import Foresight, Outlook
 from gridloop.controller.loads.binding import Draft, Screen
-from gridloop.controller.loads.flatten import flatten
+from gridloop.controller.loads.flatten import flat_merit, flatten
 from gridloop.controller.loads.groups import Loads, find_groups, find_zones, loads_over, split
 from gridloop.controller.loads.horizon import Horizon, Plan
 from gridloop.controller.loads.limits import Readings, forecast_limits, period_means
-from gridloop.controller.loads.merit import merit_order
+from gridloop.controller.loads.merit import Merit, merit_order
 from gridloop.controller.loads.settings import NetworkSettings
 from gridloop.controller.loads.tariff import Tariff
 from gridloop.controller.loads.terms import Aim, Rows, Storage
-from gridloop.feeders.arrays import Indices
+from gridloop.feeders.arrays import Indices, Mask, Vector
 from gridloop.feeders.grid import Grid
 from gridloop.feeders.powerflow import PowerFlow
 
@@ -52,11 +52,10 @@ class NetworkMpc:
         limits = forecast_limits(grid, self._settings, self._foresight, readings, horizon, edges)
         loads = loads_over(horizon, edges)
         screen = Screen(grid, limits, loads, cars.site, self._popularity)
-        hours = np.diff(edges) * horizon.slot_s / 3600
 
-        active, solves, draft = self._binding, 0, None
+        active, solves, draft, merit = self._binding, 0, None, None
         if not (len(active) or len(grid.batteries) or self._tariff.applies):
-            draft = _flat_draft(horizon, loads, edges)
+            draft, merit = _flat_draft(horizon, loads, edges)
             active = screen.broken(draft, active)
         while (draft is None or len(active)) and solves < _MOST_SOLVES:
             rows = screen.rows(active, draft)
@@ -67,18 +66,15 @@ class NetworkMpc:
         assert draft is not None
         self._binding = screen.binding(draft, active)
 
+        hours = np.diff(edges) * horizon.slot_s / 3600
         added_kw = (draft.rate_kw * loads.hours).sum(axis=0) / hours + draft.battery_kw.sum(axis=0)
+        if self._tariff.applies or not screen.watches_all(draft):
+            merit = None
+        elif solves:
+            merit = _merit(horizon, edges, loads, draft, added_kw, ~screen.held_back(self._binding))
         forecast_kw = horizon.load_kw - horizon.solar_kw
         plan_kw = forecast_kw + np.repeat(added_kw, np.diff(edges))
         usual_kw = [period_means(kw, edges) for kw in (horizon.load_kw, horizon.solar_kw)]
-        merit = merit_order(
-            horizon.edges_s[edges],
-            period_means(horizon.base_kw, edges) + added_kw,
-            horizon.offset_kw[0] + draft.battery_kw[:, 0].sum(),
-            draft.rate_kw[: len(cars)],
-            (loads.max_kw[:, None] * (loads.hours > 0))[: len(cars)],
-            can_wait=~screen.held_back(self._binding),
-        )
         return Plan(
             edges_s=horizon.edges_s[edges],
             cars=cars,
@@ -86,7 +82,7 @@ class NetworkMpc:
             battery_kw=np.ascontiguousarray(draft.battery_kw.T),
             rationed_kwh=draft.short_kwh[: len(cars)],
             outlook=Outlook(horizon.edges_s[:-1], forecast_kw, plan_kw),
-            merit=merit if screen.watches_all(draft) and not self._tariff.applies else None,
+            merit=merit,
             headroom=screen.headroom(draft, self._binding, np.column_stack(usual_kw)),
             broken=screen.not_held(draft),
             figures={"binding_limits": len(self._binding), "solves": solves},
@@ -153,8 +149,25 @@ class NetworkMpc:
         )
 
 
-def _flat_draft(horizon: Horizon, loads: Loads, edges: Indices) -> Draft:
-    cars_kw, _, pseudo_kw = flatten(horizon.base_kw, horizon.cars, horizon.expected)
-    kwh = np.add.reduceat(np.vstack([cars_kw, pseudo_kw]), edges[:-1], axis=1) * horizon.slot_s / 3600
+def _flat_draft(horizon: Horizon, loads: Loads, edges: Indices) -> tuple[Draft, Merit]:
+    cars_kw, total_kw, pseudo_kw = flatten(horizon.base_kw, horizon.cars, horizon.expected)
+    kwh = (
+        np.add.reduceat(np.vstack([cars_kw, pseudo_kw]), edges[:-1], axis=1) * horizon.slot_s / 3600
+    )
     rate_kw = np.divide(kwh, loads.hours, out=np.zeros_like(kwh), where=loads.hours > 1e-9)
-    return Draft(rate_kw, np.zeros(len(kwh)), np.zeros((0, len(edges) - 1)))
+    draft = Draft(rate_kw, np.zeros(len(kwh)), np.zeros((0, len(edges) - 1)))
+    return draft, flat_merit(horizon, cars_kw, total_kw + pseudo_kw.sum(axis=0))
+
+
+def _merit(
+    horizon: Horizon, edges: Indices, loads: Loads, draft: Draft, added_kw: Vector, movable: Mask
+) -> Merit:
+    return merit_order(
+        horizon.edges_s[edges],
+        period_means(horizon.base_kw, edges) + added_kw,
+        horizon.offset_kw[0] + draft.battery_kw[:, 0].sum(),
+        horizon.trend_kw_per_s,
+        draft.rate_kw[: len(movable)],
+        (loads.max_kw[:, None] * (loads.hours > 0))[: len(movable)],
+        movable,
+    )

@@ -75,7 +75,9 @@ class LoadPlanner:
         stay_s = np.maximum(measured.cars.departure_s - request.start_s, 0)
         charging_s = owed * 3600 / np.maximum(max_kw, 1e-9)
         end_s = np.minimum(np.maximum(stay_s - self._settings.finish_early, charging_s), stay_s)
-        return Windows(np.zeros(len(owed)), end_s / self._slot_s, owed * 3600 / self._slot_s, max_kw)
+        return Windows(
+            np.zeros(len(owed)), end_s / self._slot_s, owed * 3600 / self._slot_s, max_kw
+        )
 
 
 def _slot_means(values: Vector) -> Vector:

@@ -35,7 +35,9 @@ def solve(aim: Aim, groups: Loads, zone: Indices, storage: Storage, rows: Rows) 
             return Solution(*program.cars(), charge - discharge)
         # It pays to burn energy. Hold each such battery to the way that its store was going.
         units, burning = storage.batteries, both.any(axis=1, keepdims=True)
-        filling = charge * (units.charge_efficiency * units.discharge_efficiency)[:, None] >= discharge
+        filling = (
+            charge * (units.charge_efficiency * units.discharge_efficiency)[:, None] >= discharge
+        )
         may_charge &= filling | ~burning
         may_discharge &= ~filling | ~burning
 
@@ -55,7 +57,9 @@ class _Program:
         self._there = (groups.hours > 1e-9) & (groups.owed_kwh > 1e-9)[:, None]
         self._rate = self._add_cars() if self._there.any() else None
 
-    def solve(self, storage: Storage, may_charge: Mask, may_discharge: Mask) -> tuple[Matrix, Matrix]:
+    def solve(
+        self, storage: Storage, may_charge: Mask, may_discharge: Mask
+    ) -> tuple[Matrix, Matrix]:
         """Return each battery's charging and discharging power."""
         flows = self._add_batteries(storage, may_charge, may_discharge) if may_charge.size else ()
         if self._added:

@@ -33,9 +33,7 @@ class PlanSettings(Section, frozen=True):
         | None
     ) = None
     longitude_deg: (
-        Annotated[
-            float, doc("Longitude, east positive, for the clear-sky shape.", ge=-180, le=180)
-        ]
+        Annotated[float, doc("Longitude, east positive, for the clear-sky shape.", ge=-180, le=180)]
         | None
     ) = None
     rounds: Annotated[int, doc("`distributed`: the most broadcasts for one plan.", ge=1)] = 30

@@ -40,6 +40,7 @@ class Substation:
     def __init__(self, settings: SubstationSettings, names: Sequence[str]) -> None:
         self._settings, self._names = settings, tuple(names)
         self._known: dict[str, Outlook] = {}
+        self._given: dict[str, Guidance] = {}
         self._crowded_until_s = -np.inf
 
     def coordinate(
@@ -60,17 +61,25 @@ class Substation:
         offset = share * total - plan
         limits: Sequence[Vector | None] = [None] * len(heard)
         if (limit := self._settings.limit_kw) is not None:
+            # What is spare goes mostly to feeders that use all they have; cuts follow the draw.
+            held = np.array([self._limit_kw(name, times) for name in heard])
+            claim = _shares(share + 10 * ((added > 0) & (plan > held - 0.01 * added)))
             spare = limit - total
-            limits = list(plan + spare * np.where(spare > 0, share, _shares(np.maximum(added, 0))))
+            limits = list(plan + spare * np.where(spare > 0, claim, _shares(np.maximum(added, 0))))
             crowded_s = times[total > _NEAR * limit].max(initial=-np.inf)
             self._crowded_until_s = max(self._crowded_until_s, crowded_s)
         if self._settings.objective == "limit" and times[0] > self._crowded_until_s:
             offset[:] = 0
         expires_s = time_s + _LIFETIME * self._settings.interval
-        return {
+        self._given = {
             name: Guidance(times, offset[row], limits[row], expires_s)
             for row, name in enumerate(heard)
         }
+        return dict(self._given)
+
+    def _limit_kw(self, name: str, time_s: Vector) -> Vector:
+        given = self._given.get(name)
+        return np.full(len(time_s), np.inf) if given is None else given.limit_at(time_s)
 
 
 def _shares(amounts: Matrix) -> Matrix:

@@ -20,7 +20,9 @@ class Windows:
         return len(self.start)
 
     def __getitem__(self, chosen: Indices | Mask) -> "Windows":
-        return Windows(self.start[chosen], self.end[chosen], self.energy[chosen], self.max_kw[chosen])
+        return Windows(
+            self.start[chosen], self.end[chosen], self.energy[chosen], self.max_kw[chosen]
+        )
 
     def presence(self, edges: Vector | Indices) -> Matrix:
         """Return the share of each period between `edges` for which each load is there."""
