@@ -1,0 +1,40 @@
+"""`gridloop console`."""
+
+from typing import Annotated
+
+import typer
+
+
+def main(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="SOURCE",
+            help="A run's folder; or, for a running loop, its scenario or mqtt://host:port.",
+        ),
+    ],
+    prefix: Annotated[
+        str | None, typer.Option(help="The loop's mqtt.prefix, if it is not the default.")
+    ] = None,
+    port: Annotated[
+        int | None, typer.Option(min=1, max=65535, help="Port of the page; by default a free one.")
+    ] = None,
+    listen: Annotated[
+        str,
+        typer.Option(metavar="ADDRESS", help="Beyond loopback, viewing needs the token too."),
+    ] = "127.0.0.1",
+) -> None:
+    """Open the operator console on a running loop, or on a record."""
+    import time
+    from contextlib import suppress
+
+    from gridloop.console.launch import console_process
+    from gridloop.console.sources import find_source
+    from gridloop.feeders.errors import RunError
+
+    mqtt, record = find_source(source, prefix)
+    with suppress(KeyboardInterrupt), console_process(mqtt, port, listen, record) as (url, process):
+        print(f"Console: {url}\nPress Ctrl-C to close it.", flush=True)
+        while process.status is None:
+            time.sleep(0.2)
+        raise RunError(process.obituary())
