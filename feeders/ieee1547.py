@@ -210,7 +210,8 @@ class Ieee1547:
             target += self._kvar_per_kw * np.fmin(available_kw, max_kw)
         move = target - kvar_now
         move[np.isnan(move)] = 0
-        kvar = kvar_now + self.var_smoothing * move
+        # Adding and taking away a trifle ends a decay at zero, not in slow subnormal numbers.
+        kvar = (kvar_now + self.var_smoothing * move + 1e-9) - 1e-9
         if self._any_watt_priority:
             kw = np.where(self.var_priority, 0, np.fmin(available_kw, max_kw))
             room = np.sqrt(self._kva**2 - kw**2)

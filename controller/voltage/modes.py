@@ -1,43 +1,44 @@
-"""Builds the voltage control that a scenario names."""
+"""Builds, and certifies, the voltage control that a scenario names."""
 
-import numpy as np
-
-from gridloop.controller.interfaces import Status, VoltageControl
+from gridloop.controller.interfaces import VoltageControl
 from gridloop.controller.settings import ControlSettings
-from gridloop.feeders.arrays import Vector
+from gridloop.controller.voltage.autonomous import Ieee1547Control, LocalControl, Off
+from gridloop.controller.voltage.certificate import Certificate, certify_ieee1547
+from gridloop.controller.voltage.design import design_local
+from gridloop.controller.voltage.response import FeederResponse
 from gridloop.feeders.grid import Grid
 from gridloop.feeders.ieee1547 import Ieee1547
-from gridloop.feeders.signals import Measurement
-
-
-class Off:
-    """Unity power factor, and no curtailment."""
-
-    def __init__(self, grid: Grid) -> None:
-        self._answer = np.zeros(len(grid.inverters)), grid.inverters.kva
-
-    def step(self, measurement: Measurement) -> tuple[Vector, Vector]:
-        return self._answer
-
-    def status(self) -> Status:
-        return Status(figures={"loop_gain": 0.0})
-
-
-class Standard(Off):
-    def __init__(self, grid: Grid, control: ControlSettings) -> None:
-        self._site = grid.inverters.site
-        self._law = Ieee1547(control.ieee1547, grid.inverters, grid.timeline.step_s)
-
-    def step(self, measurement: Measurement) -> tuple[Vector, Vector]:
-        m = measurement
-        return self._law.step(m.site_pu[self._site], m.available_kw, np.nan_to_num(m.inverter_kvar))
 
 
 def build_voltage_control(
     mode: str, grid: Grid, control: ControlSettings, delay_steps: int = 0
 ) -> VoltageControl:
-    return Off(grid) if mode == "off" else Standard(grid, control)
+    """`delay_steps` is the link's delay, beyond the loop's own one step."""
+    if mode not in ("off", "ieee1547", "local", "coordinated"):
+        raise ValueError(f"{mode!r} is not a mode of volt/var control")
+    if mode == "off" or not len(grid.inverters):
+        return Off(grid)
+    if mode == "ieee1547":
+        return Ieee1547Control(grid, control.ieee1547, delay_steps)
+    feeder = FeederResponse(grid)
+    design = design_local(feeder, control.local, delay_steps)
+    if mode == "local":
+        return LocalControl(grid, design)
+    # Imported here because it loads numba, which no other mode needs.
+    from gridloop.controller.voltage.coordinated import CoordinatedControl
+
+    return CoordinatedControl(feeder, design, control.coordinated)
 
 
-def certify(mode: str, grid: Grid, control: ControlSettings, delay_steps: int = 0) -> None:
+def certify(
+    mode: str, grid: Grid, control: ControlSettings, delay_steps: int = 0
+) -> Certificate | None:
+    """Return the certificate of the mode's local laws, or None if it has none."""
+    if not len(grid.inverters):
+        return None
+    if mode == "ieee1547":
+        law = Ieee1547(control.ieee1547, grid.inverters, grid.timeline.step_s)
+        return certify_ieee1547(FeederResponse(grid), law, delay_steps)
+    if mode in ("local", "coordinated"):
+        return design_local(FeederResponse(grid), control.local, delay_steps).certificate
     return None

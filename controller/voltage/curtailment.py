@@ -1,0 +1,45 @@
+"""Curtails solar for what vars have left undone, by an equal share from all who contribute."""
+
+import numpy as np
+
+from gridloop.controller.voltage import kernels
+from gridloop.controller.voltage.zones import Zones
+from gridloop.feeders.arrays import Vector
+
+_CONTRIBUTING = 0.3  # of the mean sensitivity at which a zone's rise is made
+_DARK_SHARE = 0.02  # of the rating, so that an inverter in the dark has room to grow
+_LEAST_GROWTH = 0.1
+
+
+class Curtailment:
+    """Sets each inverter's most kW.
+
+    An inverter that need not be curtailed is still told how far it may rise in one step, so that
+    the sun coming out cannot outrun the vars. A zone that would stay over its limit with no
+    solar at all, once the regulators had answered, is not curtailed for.
+    """
+
+    def __init__(self, zones: Zones, rated_kw: Vector) -> None:
+        per_kw = zones.per_kw[: zones.count]
+        lasting = np.maximum(np.minimum(zones.lasting(zones.per_kw), per_kw), 0)
+        self._lasting_pu = lasting @ rated_kw
+        mean = lasting**2 @ rated_kw / np.maximum(self._lasting_pu, 1e-30)
+        contributes = lasting > _CONTRIBUTING * mean[:, None]
+        self._per_kw = np.where(contributes, per_kw, 0).astype(np.float32)
+        self._dark_kw, self._total_kw = _DARK_SHARE * rated_kw, max(float(rated_kw.sum()), 1e-9)
+        self.cut_kw: Vector = np.zeros(len(rated_kw))
+
+    def relief_pu(self) -> Vector:
+        """Return how far each zone is being lowered by curtailing its own contributors."""
+        return kernels.product(self._per_kw, self.cut_kw)
+
+    def step(self, excess_pu: Vector, kw: Vector, cap_kw: Vector) -> Vector:
+        """`excess_pu` is each zone's, with the inverters producing `kw`."""
+        sun = kw.sum() / self._total_kw
+        excess_pu[excess_pu > self._lasting_pu * sun] = -np.inf
+        basis_kw = kw + self._dark_kw
+        lowest = -max(1 / (sun + _DARK_SHARE) - 1, _LEAST_GROWTH)
+        level = kernels.fair_levels(self._per_kw, basis_kw, excess_pu, lowest)
+        max_kw = np.where(level > lowest, np.maximum(kw - level * basis_kw, 0), cap_kw)
+        self.cut_kw = np.maximum(kw - max_kw, 0)
+        return np.minimum(max_kw, cap_kw)

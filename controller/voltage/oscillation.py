@@ -1,0 +1,106 @@
+"""Finds inverters that oscillate, each from its own vars and voltage, and backs their gain off."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gridloop.feeders.arrays import Indices, Matrix, Vector
+from gridloop.feeders.devices import Inverters
+from gridloop.feeders.signals import Alarm
+
+WINDOW = 24  # samples
+_LEAST_SWING = 0.02  # of the rating
+_LEAST_CROSSINGS = 4.0  # of the whole swing, in a window
+_LEAST_REPETITION = 0.9
+_LEAST_OPPOSITION = 0.5
+_PLAIN_OPPOSITION = 0.95  # the swing is the inverters' own, even if clouds make it irregular
+_LOWEST_GAIN = 2.0**-10
+_ALARM_S = 60.0
+_RECOVERY_S, _RECOVERY_WINDOWS = 3600.0, 20
+
+
+class OscillationDetector:
+    """Halves an inverter's `gain` for each window in which it oscillates.
+
+    After an hour of calm the gains are doubled again, up to 1.
+    """
+
+    def __init__(
+        self, inverters: Inverters, step_s: float, delay_steps: int, back_off: bool = True
+    ) -> None:
+        self._ids, self._least_kvar = inverters.ids, _LEAST_SWING * inverters.kva
+        self._back_off = back_off
+        self._stride = delay_steps // 2 + 1  # a delay lengthens the period
+        window_s = WINDOW * self._stride * step_s
+        self._alarm_s = max(_ALARM_S, 1.5 * window_s)
+        self._recovery_s = max(_RECOVERY_S, _RECOVERY_WINDOWS * window_s)
+        self._kvar, self._pu = np.zeros((2, WINDOW, len(inverters)))
+        self._calls = 0
+        self._found_s = self._changed_s = -np.inf
+        self._alarms: tuple[Alarm, ...] = ()
+        self.gain: Vector = np.ones(len(inverters))
+
+    def watch(self, time_s: float, terminal_pu: Vector, kvar: Vector) -> bool:
+        """Take one step's readings. Return whether `gain` has changed."""
+        sample, between = divmod(self._calls, self._stride)
+        self._calls += 1
+        if between:
+            return False
+        self._kvar[sample], self._pu[sample] = kvar, terminal_pu
+        if sample < WINDOW - 1:
+            return False
+        self._calls = 1 - self._stride
+        return self._judge(time_s)
+
+    def alarms(self) -> tuple[Alarm, ...]:
+        return self._alarms
+
+    def _judge(self, time_s: float) -> bool:
+        found = oscillating(self._kvar, self._pu, self._least_kvar)
+        if len(found):
+            self._found_s = self._changed_s = time_s
+            self._alarms = (Alarm("oscillation", self._describe([self._ids[i] for i in found])),)
+            if self._back_off:
+                self.gain[found] = np.maximum(self.gain[found] / 2, _LOWEST_GAIN)
+            return self._back_off
+        if time_s - self._found_s > self._alarm_s:
+            self._alarms = ()
+        if time_s - self._changed_s > self._recovery_s:
+            self._changed_s, self.gain = time_s, np.minimum(2 * self.gain, 1)
+            return True
+        return False
+
+    def _describe(self, names: Sequence[str]) -> str:
+        others = f" and {len(names) - 3} more" if len(names) > 3 else ""
+        action = "; their gain has been backed off" if self._back_off else ""
+        return f"Vars oscillate at {', '.join(names[:3])}{others}{action}"
+
+
+def oscillating(kvar: Matrix, terminal_pu: Matrix, least_kvar: Vector) -> Indices:
+    """Return the inverters (columns) whose vars swing to and fro, repeat, and cause the swing.
+
+    Vars that answer a cloud rise with the voltage, and do not repeat. Vars that drive an
+    oscillation rise as it falls. A window with a gap in its readings is not judged.
+    """
+    moves = np.diff(kvar, axis=0)
+    swing = kvar.max(axis=0) - kvar.min(axis=0)
+    suspects = np.flatnonzero(
+        (swing > least_kvar) & (np.abs(moves).sum(axis=0) > _LEAST_CROSSINGS * swing)
+    )
+    if not len(suspects):
+        return suspects
+    moves = moves[:, suspects]
+    opposition = -_cosine(moves, np.diff(terminal_pu[:, suspects], axis=0))
+    opposed = opposition > _LEAST_OPPOSITION
+    suspects, moves, plain = suspects[opposed], moves[:, opposed], opposition > _PLAIN_OPPOSITION
+    if not len(suspects):
+        return suspects
+    half = len(moves) // 2
+    lasting = np.abs(moves[half:]).sum(axis=0) > 0.4 * np.abs(moves[:half]).sum(axis=0)
+    repetition = [_cosine(moves[lag:], moves[:-lag]) for lag in range(2, WINDOW // 3 + 1)]
+    return suspects[lasting & (plain[opposed] | (np.max(repetition, axis=0) > _LEAST_REPETITION))]
+
+
+def _cosine(left: Matrix, right: Matrix) -> Vector:
+    squares = np.einsum("ti,ti->i", left, left) * np.einsum("ti,ti->i", right, right)
+    return np.einsum("ti,ti->i", left, right) / np.sqrt(squares + 1e-300)
