@@ -153,7 +153,9 @@ class Rows:
 
     def ids(self, prefix: str) -> list[str]:
         """Return the ids, making one from the row's place where there is none."""
-        ids = [text or f"{prefix}{index + 1}" for index, text in enumerate(self.text("id"))]
+        ids = [
+            " ".join(text.split()) or f"{prefix}{n}" for n, text in enumerate(self.text("id"), 1)
+        ]
         guessed = self.table.form.get("encoding", "utf-8")
         if not (
             self.form.encoding or guessed.startswith(("utf", "cp1252")) or "".join(ids).isascii()
@@ -161,9 +163,9 @@ class Rows:
             what = f"its ids are not UTF-8, and their code page is not certain (perhaps {guessed})."
             raise self.table.error(None, what, "Save it as UTF-8, or set `encoding`.")
         for index, text in enumerate(ids):
-            if len(text) > MAX_ID_LENGTH or re.search("[\0-\x1f\x7f-\x9f\u2028\u2029]", text):
+            if len(text) > MAX_ID_LENGTH or re.search("[\0-\x1f\x7f-\x9f]", text):
                 what = f"the id {quoted(text)} is very long, or holds a control character."
-                self.reject_row(index, what, f"Use up to {MAX_ID_LENGTH} characters on one line.")
+                self.reject_row(index, what, f"Use up to {MAX_ID_LENGTH} plain characters.")
         return ids
 
     def reject_row(self, index: int, what: str, remedy: str) -> None:

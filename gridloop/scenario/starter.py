@@ -68,7 +68,7 @@ def write_starter(model: str, out: Path, coordinates: Path | None, force: bool) 
     if facts["solar_shapes"]:
         sun = f'shapes = "{facts["solar_shapes"][0]}"  # the model\'s own; or a [solar.trace]'
     count = int(np.clip(facts["load_kw"] / _CAR_KW, 1, 200))
-    cars = f'\n[ev.synthetic]  # invented cars\ncount = {count}  # a day\nkind = "home"\n'
+    cars = f'\n[ev.synthetic]  # invented cars\ncount = {count}  # a day\nkind = "workplace"\n'
     text = _TEXT.format_map(
         facts
         | {

@@ -13,6 +13,7 @@ def grid(folder, content, key="solar.inverters"):
     "content",
     [
         "id,at_load,kw,kva\na,home,4.5,5\nb,shop,1200,1300\n",
+        'id,at_load,kw,kva,notes\na,home,4.5,5,\nb,shop,1200,1300,"two\nlines"\n',
         "Name;Load;Power (kW);kVA\r\na; HOME ;4,5;5\r\nb;Load.shop;1.200;1.300,0\r\n;;;\r\n",
         "PV list\n\nkVA,kW,At load,ID,Owner\n5,4.5 kW,home,a,Ng\n1300,1200 kW,shop,b,Li\n",
         "id\tat_load\tpower\tkva\n\t\tW\tkVA\na\thome\t4500\t5\nb\tshop\t1.2e6\t1300\nTotal\t\t1\t2\n",
@@ -62,7 +63,7 @@ def test_a_bus_and_its_phases(tmp_path, place, conductors, phases, delta, kv):
         ("a,home,,,,", "no value"),
         ("a,home,,,,inf", "not a number"),
         ("a,home,,,,-5", "negative"),
-        ('"a\nb",home,,,,5', "control character"),
+        ("a\x1b[0m,home,,,,5", "control character"),
         ("a,home,,,,5\na,shop,,,,5", "row 2 too"),
         ("time,home,,,,5", '"time"'),
     ],

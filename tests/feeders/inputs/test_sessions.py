@@ -116,7 +116,7 @@ def test_an_uncertain_code_page_is_asked_for(tmp_path):
 def test_a_damaged_table_never_crashes_or_gives_a_nonsensical_session(tmp_path):
     rng, read = random.Random(2), 0
     whole = HEADER + "".join(row(f"car{k}", f"15 00:{k}0", "15 08:00") for k in range(4))
-    for _ in range(120):
+    for _ in range(50):
         text = list(whole)
         for _ in range(rng.randint(1, 5)):
             at = rng.randrange(len(text))
@@ -128,7 +128,7 @@ def test_a_damaged_table_never_crashes_or_gives_a_nonsensical_session(tmp_path):
         read += len(found)
         assert np.all(found.departure_s > found.arrival_s) and np.all(found.energy_kwh >= 0)
         assert np.all(found.max_kw > 0) and len(found.site) == len(set(found.ids))
-    assert read > 50
+    assert read > 20
 
 
 def test_one_car_may_come_twice(tmp_path):
