@@ -20,7 +20,7 @@ MIN_WINDOW_STEPS = 5
 MAX_SAMPLES = 50  # a longer window is sampled
 SWITCH_COST = 10.0  # twice the log of the odds against a switch having been operated
 MARGIN = 4.0  # candidates closer than this cannot be told apart
-RETRY_S = 3600.0
+MAX_WAIT_S = 6 * 3600.0
 CHEAP_GAIN = 500_000  # up to this many meters times nodes, each candidate gets its own covariance
 NODES_PER_S = 3000  # candidates tried at a step, times nodes, for each second of the step
 
@@ -50,7 +50,9 @@ class TopologyWatch:
         self._samples: list[Snapshot] = []
         self._search: Iterator[None] | None = None
         self._suspect = False
-        self._accepted_cost, self._searched_s = 0.0, 0.0
+        # Where a search is slow, it waits for more misfit than sound readings have.
+        self._accepted_cost = self._sound_cost = 0.0 if self._gain_is_cheap else meters / 2
+        self._searched_s = self._wait_s = 0.0
         self._rivals: list[Operated] = []
         self.operated: Operated = frozenset()
 
@@ -87,8 +89,12 @@ class TopologyWatch:
             self._search, self._suspect = self._compare(mean), False
             self._searched_s = time_s
             return
-        overdue = time_s - self._searched_s > RETRY_S and (self.operated or cost > SWITCH_COST)
-        self._suspect = bool(overdue) or cost > 1.5 * self._accepted_cost + SWITCH_COST
+        unsettled = self.operated or cost > self._sound_cost + SWITCH_COST
+        if cost > 1.5 * self._accepted_cost + SWITCH_COST:
+            self._suspect, self._wait_s = True, 0.0
+        elif unsettled and time_s - self._searched_s >= self._wait_s:
+            self._suspect = True  # a verdict is checked again, at longer and longer intervals
+            self._wait_s = min(8 * (time_s - self._searched_s), MAX_WAIT_S)
         self._accepted_cost = min(self._accepted_cost, (self._accepted_cost + cost) / 2)
 
     def _compare(self, mean: Snapshot) -> Iterator[None]:

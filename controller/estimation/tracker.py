@@ -29,7 +29,7 @@ class Tracker:
     def __init__(self, grid: Grid, settings: MeterSettings, seed: int) -> None:
         self.readings = Readings(grid, settings, seed)
         self.model = Model(grid, settings, self.readings)
-        self._made_s = -np.inf
+        self._made_s = self._retry_s = -np.inf
         switching, loads = self.model.as_modelled, grid.network.loads
         self._nominal = Snapshot(
             np.zeros(len(self.readings.rows)),
@@ -50,10 +50,11 @@ class Tracker:
         tangent = self.model.linearise(state, snapshot, closed)
         if tangent is None:
             return False
-        self.closed, self._state, self._made_s = closed, state, -np.inf
+        self.closed, self._made_s = closed, -np.inf
+        self._state: Vector = state
         self._tangent: Tangent = tangent
         self._wls = LeastSquares(tangent.sensitivity(self.readings), self.readings.sigma, HEAD)
-        self._explained = np.zeros(len(self.readings.rows))
+        self._explained: Vector = np.zeros(len(self.readings.rows))
         return True
 
     def update(self, snapshot: Snapshot, time_s: float) -> tuple[Vector, Fit]:
@@ -65,6 +66,7 @@ class Tracker:
             self._made_s = time_s
             tangent = self.model.linearise(self._state, snapshot, self.closed)
             if tangent is None:
+                self._retry_s = time_s + DRIFT_WAIT_S
                 break
             self._tangent = tangent
             values, fit = self._improve(snapshot)
@@ -75,7 +77,8 @@ class Tracker:
 
         The present gain is quick, but may overstate the cost of switches far from the present.
         """
-        state, wls, best = self._state, self._wls, np.inf
+        state: Vector = np.zeros(self.model.states)  # the present one may be bent to fit
+        wls, best = self._wls, np.inf
         if own_gain and (tangent := self.model.linearise(state, snapshot, closed)):
             wls = LeastSquares(tangent.sensitivity(self.readings), self.readings.sigma, HEAD)
         explained = wls.explain(state)
@@ -88,11 +91,11 @@ class Tracker:
             usable[fit.rejected] = False
             misfit = (error / wls.sigma)[usable]
             unexplained = REJECT_SIGMAS**2 * (len(fit.rejected) + outages)
-            best = min(best, state @ state + misfit @ misfit + unexplained)
+            best = min(best, float(state @ state + misfit @ misfit + unexplained))
             if np.abs((fit.explained - explained) / wls.sigma).max() < 0.1:
                 break
             state, explained = fit.state, fit.explained
-        return float(best)
+        return best
 
     def _improve(self, snapshot: Snapshot) -> tuple[Vector, Fit]:
         expected = self._tangent.predict(self._state, snapshot)[self.readings.rows]
@@ -105,6 +108,8 @@ class Tracker:
         return self._tangent.predict(fit.state, snapshot), fit
 
     def _is_stale(self, values: Vector, snapshot: Snapshot, time_s: float) -> bool:
+        if time_s < self._retry_s:
+            return False
         if (snapshot.capacitors != self._tangent.capacitors).any():
             return True
         drift_pu = np.abs(values - self._tangent.value)[:-HEAD].max()

@@ -55,11 +55,11 @@ class _Extraction:
             raise self.script.error(None, "its source is disabled.", "Enable Vsource.source.")
         parts = enabled(dss.PDElement)
         in_service = {c.Name: _share_in_service(c) for c in enabled(dss.Capacitor)}
-        elements = self._elements(parts)
-        levels = Levels(self._wiring(parts, elements, sources, loads))
+        unrated = self._elements(parts)
+        levels = Levels(self._wiring(parts, unrated, sources, loads))
         base_v = self._base_v(levels)
         gauge, neutral = levels.gauge(base_v, self.voltage_v)
-        elements = self._rated(parts, elements, base_v)
+        elements = self._rated(parts, unrated, base_v)
         index = {element.name: i for i, element in enumerate(elements)}
         nowhere = (np.nan, np.nan)
         self.notes += [

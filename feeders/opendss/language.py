@@ -6,6 +6,7 @@ from functools import cache
 from typing import NamedTuple
 
 from gridloop.feeders.opendss.contexts import borrow_context, release_circuit
+from gridloop.feeders.opendss.inline import CURVE_COLUMNS, number
 from gridloop.feeders.opendss.syntax import Argument, StatementError, Vocabulary
 
 # Commands that shape the circuit and take no file. Apart from these, and those that the reader
@@ -79,3 +80,18 @@ def name_arguments(arguments: list[Argument], words: Vocabulary, what: str) -> l
             raise unknown(what, name or value, words.words)
         named.append(Argument(words.words[position], value))
     return named
+
+
+def is_wanted(kind: str, argument: Argument) -> bool:
+    """Say whether to pass a property on, and refuse one that cannot be honoured."""
+    name, value = argument
+    if name in LARGEST and (number(value) or 0) > LARGEST[name]:
+        raise StatementError(f"{name}={value} is over {LARGEST[name]:,}.", "Correct it.")
+    if name in LOADS_LIBRARY and value.lower() != "none":
+        raise StatementError(
+            f"{name} would load the program library {value!r}.",
+            "Use one of OpenDSS's built-in models instead.",
+        )
+    if name == "action" and (kind in CURVE_COLUMNS or kind == "energymeter"):
+        return kind == "loadshape" and value[0].lower() == "n"  # the rest save files
+    return name not in WRITES_FILES

@@ -70,7 +70,7 @@ def regulator_of(
         (wires[i], wires[(i + 1) % phases] if delta and phases > 2 else wires[-1])
         for i in range(phases)
     )
-    choice = int(control.PTPhase)
+    choice = 1 if control.Bus else int(control.PTPhase)  # a remote PT has one phase
     phase = choice - 1 if 1 <= choice <= phases else 0
     return Regulator(
         name=control.Name,

@@ -5,16 +5,18 @@ Each statement is parsed and written out again, so the engine sees only what has
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
 from gridloop.feeders.errors import InputError, problem
 from gridloop.feeders.opendss import language as words
 from gridloop.feeders.opendss.coordinates import Places, parse_coordinates
 from gridloop.feeders.opendss.folder import Folder
-from gridloop.feeders.opendss.inline import CURVE_COLUMNS, Inliner, number
+from gridloop.feeders.opendss.inline import Inliner, number
 from gridloop.feeders.opendss.syntax import (
     Argument,
     StatementError,
+    Vocabulary,
     join,
     numbered_lines,
     quote,
@@ -208,7 +210,7 @@ class Reader:
         known = self._language.properties[kind]
         kept = []
         for argument in words.name_arguments(arguments, known, f"a property of {kind}"):
-            if _is_wanted(kind, argument):
+            if words.is_wanted(kind, argument):
                 kept += self._inline(self._active, argument)
         self._emit(f"{verb} {quote(target)} {join(kept)}".rstrip())
 
@@ -281,22 +283,8 @@ class Reader:
         self.places[given["bus"].lower()] = x, y
 
 
-def _is_wanted(kind: str, argument: Argument) -> bool:
-    name, value = argument
-    if name in words.LARGEST and (number(value) or 0) > words.LARGEST[name]:
-        raise StatementError(f"{name}={value} is over {words.LARGEST[name]:,}.", "Correct it.")
-    if name in words.LOADS_LIBRARY and value.lower() != "none":
-        raise StatementError(
-            f"{name} would load the program library {value!r}.",
-            "Use one of OpenDSS's built-in models instead.",
-        )
-    if name == "action" and (kind in CURVE_COLUMNS or kind == "energymeter"):
-        return kind == "loadshape" and value[0].lower() == "n"  # the rest save files
-    return name not in words.WRITES_FILES
-
-
-_PLACE = words.Vocabulary(["bus", "x", "y"])
-_HANDLERS = {
+_PLACE = Vocabulary(["bus", "x", "y"])
+_HANDLERS: dict[str, Callable[[Reader, str, list[Argument]], None]] = {
     "new": Reader._new,
     **dict.fromkeys(("edit", "select"), Reader._edit),
     **dict.fromkeys(("more", "m", "~"), Reader._more),

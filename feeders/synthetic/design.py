@@ -39,7 +39,7 @@ def design_feeder(
     poles = len(streets.parent)
     is_end = np.bincount(streets.parent, minlength=poles) == 0
     served = np.argsort(rng.random(poles - 1) - is_end[1:])[:customers] + 1
-    kw = np.zeros(poles)
+    kw: Vector = np.zeros(poles)
     kw[served] = np.clip(rng.lognormal(np.log(16), 0.35, len(served)), 6, 36)
     three_phase = balanced | (streets.below(kw) > min(0.07 * kw.sum(), 150))
     commercial = three_phase & (kw > 0) & (rng.random(poles) < 0.15) & (not balanced)

@@ -123,7 +123,7 @@ def test_a_regulator_that_watches_a_remote_bus_holds_it(tmp_path):
         tmp_path,
         f"{HEAD}new transformer.r buses=[b c] kvs=[12.47 12.47] kvas=[9e3 9e3] xhl=0.1\n"
         "new line.cd c d length=20\nnew load.d bus1=d.2 phases=1 kv=7.2 kw=300\n"
-        f"new regcontrol.r transformer=r winding=2 bus=d ptphase=2 vreg=123 band=1\n{BASES}",
+        f"new regcontrol.r transformer=r winding=2 bus=d.2 vreg=123 band=1\n{BASES}",
     )
     (regulator,) = network.regulators
     assert regulator.sensed == (network.node_index["d.2"], -1)
