@@ -37,7 +37,8 @@ def contenders(
         raise InputError(problem(scenario, "time.duration", what, remedy))
     wanted: dict[str, tuple[str | None, str | None]] = {}
     if loads or voltage:
-        for pair in itertools.product([*loads] or [None], [*voltage] or [None]):
+        as_it_is: Sequence[str | None] = [None]
+        for pair in itertools.product(loads or as_it_is, voltage or as_it_is):
             wanted[" + ".join(Path(mode).name for mode in pair if mode)] = pair
     else:
         wanted |= _BASELINES

@@ -4,6 +4,8 @@ from typing import Annotated
 
 import typer
 
+from gridloop.commands import options
+
 
 def main(
     source: Annotated[
@@ -16,13 +18,8 @@ def main(
     prefix: Annotated[
         str | None, typer.Option(help="The loop's mqtt.prefix, if it is not the default.")
     ] = None,
-    port: Annotated[
-        int | None, typer.Option(min=1, max=65535, help="Port of the page; by default a free one.")
-    ] = None,
-    listen: Annotated[
-        str,
-        typer.Option(metavar="ADDRESS", help="Beyond loopback, viewing needs the token too."),
-    ] = "127.0.0.1",
+    port: options.Port = None,
+    listen: options.Listen = "127.0.0.1",
 ) -> None:
     """Open the operator console on a running loop, or on a record."""
     import time

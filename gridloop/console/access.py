@@ -53,7 +53,7 @@ class Access:
         return None
 
     def _is_own(self, host: str) -> bool:
-        """Refuse names that others control: one could be pointed at this machine (DNS rebinding)."""
+        """Refuse names that others control, and could point at this machine (DNS rebinding)."""
         try:
             name = urlsplit(f"//{host}").hostname or ""
         except ValueError:

@@ -66,7 +66,8 @@ class Console:
 
     async def _now(self, request: Request) -> Response:
         query, feeders = _query(request), self.source.feeders()
-        chosen = query.feeder if query.feeder in feeders else next(iter(feeders), None)
+        heard_first = sorted(feeders, key=lambda name: feeders[name].standing().status == "waiting")
+        chosen = query.feeder if query.feeder in feeders else next(iter(heard_first), None)
         tiles, frame = [], None
         for name, feeder in feeders.items():
             tile = {"name": name, "run": feeder.run, **msgspec.structs.asdict(feeder.standing())}

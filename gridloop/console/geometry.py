@@ -59,7 +59,7 @@ def place(layout: Layout, tree: Tree) -> tuple[Matrix, bool]:
 
 
 def _trusted(xy: Matrix) -> Mask:
-    known = np.isfinite(xy).all(axis=1)
+    known = np.isfinite(xy.sum(axis=1))
     if known.sum() >= 10:
         low, middle, high = np.percentile(xy[known], [10, 50, 90], axis=0)
         if span := np.hypot(*(high - low)):
@@ -74,14 +74,14 @@ def _one_line(tree: Tree) -> Matrix:
     length, so no two lines cross.
     """
     xy = np.column_stack([tree.depth, np.zeros(len(tree.depth))])
-    taken = {side: np.zeros(int(xy[:, 0].max()) + 1) for side in (1, -1)}
+    taken = {side: np.zeros(max(tree.depth) + 1) for side in (1, -1)}
     waiting = [(bus, -1) for bus in reversed(tree.order) if tree.parent[bus] < 0]
     while waiting:
         first, side = waiting.pop()
         path = [first]
         while tree.children[path[-1]]:
             path.append(tree.children[path[-1]][0])
-        along = slice(int(xy[first, 0]), int(xy[path[-1], 0]) + 1)
+        along = slice(max(tree.depth[first] - 1, 0), tree.depth[path[-1]] + 1)
         if first == tree.order[0]:
             side = 0  # the trunk's laterals take whichever side has more room
         else:

@@ -7,6 +7,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 
@@ -42,7 +43,8 @@ class RecordedFeeder:
 
     def __init__(self, record: Record) -> None:
         self._record, self._summary, self._events = record, record.summary, record.events()
-        self.run, self.layout = record.manifest.run, record.layout
+        self.run = record.manifest.run
+        self.layout = msgspec.structs.replace(record.layout, estimated=[])  # the plant's own values
         self._trend = Trend(view.overview_names(self.layout), self.layout.step_s)
         self._risks = Risks(self.layout, record.stays(), interval_s(record))
         self._last_step = -1
@@ -94,7 +96,7 @@ class RecordedFeeder:
         """Return the modes, limits and overrides that the operator's commands had left."""
         manifest = self._record.manifest
         loads, voltage, limits_pu = manifest.loads, manifest.voltage, self.layout.limits_pu
-        safe_state, holds = False, []
+        safe_state, holds = False, list[Held]()
         for event in standing(past, time_s):
             match order := command_of(event):
                 case cmd.SetMode():

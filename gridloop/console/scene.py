@@ -49,8 +49,11 @@ def _phases(layout: Layout, tree: Tree) -> tuple[list[int], list[int]]:
     for node, bus in enumerate(layout.node_bus):
         if conductor[node] >= 0:
             at_bus[bus].append(node)
+    primary = {bus: node for node, bus in layout.service_feeds}
     for bus in tree.order:
         above = at_bus[tree.parent[bus]] if tree.parent[bus] >= 0 else []
+        if bus in primary:
+            above = [primary[bus]]
         single = len({phase[node] for node in above}) == 1 and len(at_bus[bus]) < 3
         for node in at_bus[bus]:
             same = [other for other in above if conductor[other] == conductor[node]]

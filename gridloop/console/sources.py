@@ -17,9 +17,13 @@ def find_source(source: str, prefix: str | None) -> tuple[MqttSettings | None, P
         return None, path.resolve()
     if not path.is_file():
         raise InputError(problem(source, None, "there is no such file or folder.", _CHOICES))
-    from gridloop.scenario.file import read_scenario
+    from gridloop.scenario.file import parse_scenario, read_document
+    from gridloop.scenario.members import member_documents
 
-    mqtt = read_scenario(path).mqtt
+    document = read_document(path)
+    if "feeders" in document:  # they share one broker and one prefix
+        document = next(iter(member_documents(document, path).values()))
+    mqtt = parse_scenario(document, path).mqtt
     if mqtt.url is None:
         what = "the scenario names no broker, so its runs start one of their own."
         remedy = "Set mqtt.url, or start the run with `gridloop run --console`."

@@ -4,6 +4,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -28,6 +29,7 @@ _RECENT_SAMPLES = 2400  # ten minutes of messages
 class WatchedFeeder:
     def __init__(self, description: Description, connected: Callable[[], bool]) -> None:
         self.run, self.layout, self._connected = description.run, description.layout, connected
+        _check(self.layout)
         self._codec = MeasurementCodec()
         names = view.overview_names(self.layout)
         self._trend = Trend(names, self.layout.step_s, 4000, _RECENT_SAMPLES)
@@ -143,6 +145,26 @@ class WatchedFeeder:
             steps = np.array([row["step"][0].as_py() for row in old], dtype=float)
             kept = first_of_each(steps, width_for(steps[-1] - steps[0], 1, most // 2))
             self._rows = [old[index] for index in kept] + recent
+
+
+def _check(layout: Layout) -> None:
+    """Refuse a layout whose lists do not fit together."""
+    fleets = (layout.inverters, layout.batteries, layout.chargers)
+    buses = [
+        layout.source_bus,
+        *layout.node_bus,
+        *chain(*layout.branches, *(f.bus for f in fleets)),
+    ]
+    fits = (
+        layout.step_s > 0,
+        len(layout.buses) == len(layout.bus_xy) == len(layout.bus_distance_km),
+        len(layout.nodes) == len(layout.node_bus),
+        all(len(fleet.ids) == len(fleet.bus) == len(fleet.rating) for fleet in fleets),
+        all(0 <= bus < len(layout.buses) for bus in buses),
+        all(0 <= node < len(layout.nodes) for node in (*layout.served, *layout.estimated)),
+    )
+    if not all(fits):
+        raise Rejected("malformed")
 
 
 def _row(m: Measurement, state: State, layout: Layout) -> pa.RecordBatch:

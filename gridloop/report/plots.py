@@ -13,7 +13,7 @@ from gridloop.report.digest import Digest
 from gridloop.report.wording import duration
 
 # After Okabe and Ito, for colour-blind readers. Vermilion is kept for the limits.
-_COLOURS = ("#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#000000")
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#332288", "#000000")
 _GREY, _LIMIT = "#8a929c", "#c8480a"
 
 
@@ -44,13 +44,14 @@ class _Lines:
     def line(self, time_s: Vector, values: Vector, label: str, **line: Any) -> dict[str, Any]:
         start = self.run.layout.start
         wall = start.timestamp() + (start.utcoffset() or timedelta()).total_seconds()
+        width = 2.8 if self.colour == _GREY else 1.4  # a baseline shows under an equal line
         since_1970_ms = np.rint((wall + time_s) * 1e3).astype("datetime64[ms]")
         return {
             "x": np.datetime_as_string(since_1970_ms).tolist(),
             "y": values.round(4).tolist(),
             "name": html.escape(label, quote=False),  # Plotly reads some tags in its text
             "mode": "lines" if len(values) > 1 else "markers",
-            "line": {"color": self.colour, "width": 1.4, **line},
+            "line": {"color": self.colour, "width": width, **line},
         }
 
 
@@ -75,7 +76,8 @@ def _averaged(every: list[_Lines]) -> str:
 
 
 def _envelope(every: list[_Lines]) -> Plot:
-    traces, shapes, notes = [], [], []
+    traces, notes = [], []
+    shapes: list[dict[str, Any]] = []
     layout: dict[str, Any] = {}
     for index, lines in enumerate(every):
         axis, top = f"y{index + 1 if index else ''}", 1 - index / len(every)
@@ -86,11 +88,12 @@ def _envelope(every: list[_Lines]) -> Plot:
             "domain": [max(top - (0.86 if every[1:] else 1) / len(every), 0), top],
             "title": {"text": "pu"},
             "hoverformat": ".4f",
+            "tickformat": ".2f",
             **({"matches": "y"} if index else {}),
         }
         limits = {pu for feeder in lines.run.feeders for pu in feeder.record.layout.limits_pu}
         across = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "yref": axis}
-        style = {"color": _LIMIT, "width": 1, "dash": "dash"}
+        style = {"color": _LIMIT, "width": 1, "dash": "5px,4px"}
         shapes += [across | {"y0": pu, "y1": pu, "line": style} for pu in sorted(limits)]
         corner = {"xref": "paper", "yref": "paper", "x": 0, "y": top, "yanchor": "bottom"}
         label = html.escape(lines.run.label, quote=False)
@@ -114,7 +117,7 @@ def _head(every: list[_Lines]) -> Plot:
         traces.append(
             lines.trace("forecast_kw", "forecast load less solar", color=_GREY, dash="dot")
         )
-        traces.append(lines.trace("plan_kw", "plan", color="#20262e", dash="dash"))
+        traces.append(lines.trace("plan_kw", "plan", color="#20262e", dash="5px,3px"))
     return Plot("Head power", caption, _figure(traces, "kW"))
 
 

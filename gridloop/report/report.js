@@ -2,12 +2,12 @@ const axis = { gridcolor: "#e9ecef", zerolinecolor: "#b9c0c8", linecolor: "#b9c0
 const template = {
   layout: {
     font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#4a535e" },
-    margin: { l: 60, r: 8, t: 28, b: 40 },
+    margin: { l: 72, r: 8, t: 28, b: 40 },
     hovermode: "x unified",
     hoverlabel: { namelength: -1 },
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
     xaxis: { ...axis, type: "date" },
-    yaxis: { ...axis, exponentformat: "none", separatethousands: true },
+    yaxis: { ...axis, exponentformat: "none", separatethousands: true, automargin: true, ticklabelstandoff: 4, title: { standoff: 10 } },
   },
 };
 const config = {

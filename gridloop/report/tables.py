@@ -58,7 +58,7 @@ def figures(summaries: Mapping[str, Mapping[str, Any]], ranked: bool = True) -> 
 
 def worst_nodes(run: Digest) -> Table:
     """List the nodes that were longest outside the limits; failing any, the closest to them."""
-    head = ["Node", "Minutes outside", "Lowest, pu", "Highest, pu"]
+    head = ["Node", "Minutes out", "Min pu", "Max pu"]
     outside = [
         (-node["minutes_outside"], feeder.qualified(node["node"]), node["min_pu"], node["max_pu"])
         for feeder in run.feeders

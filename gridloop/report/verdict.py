@@ -107,8 +107,11 @@ def _voltage(run: Digest) -> Iterator[Finding]:
     bands = {feeder.record.layout.limits_pu for feeder in run.feeders}
     limits = "{:g}–{:g} pu".format(*bands.pop()) if len(bands) == 1 else "its limits"
     if minutes := summary["node_minutes_outside"]:
-        text = f"Voltage was outside {limits} for {number(minutes)} node-minutes ({reached})."
-        yield Finding(False, text, "voltage left its limits")
+        nodes = [node for feeder in run.feeders for node in feeder.summary["worst_nodes"]]
+        longest_s = 60 * max(node["minutes_outside"] for node in nodes)
+        worst = f" for {duration(longest_s)} at the worst node"
+        text = f"Voltage left {limits}{worst}, and ranged from {reached}."
+        yield Finding(False, text, f"{number(minutes)} node-minutes outside the limits")
     else:
         yield Finding(True, f"Voltage stayed within {limits} at every served node ({reached}).")
 

@@ -68,14 +68,15 @@ export function label(pen, text, x, y, align, style = colour.soft) {
 /** Draw the levels of a value axis across a box, with their labels on its left if asked. */
 export function levels(pen, box, y, range, limits, labelled = true) {
   const clear = ([value]) => !limits?.some((limit) => Math.abs(y(limit) - y(value)) < rem);
-  const marks = ticks(range, (box.bottom - box.top) / (1.3 * rem)).filter(clear);
+  const marks = ticks(range, Math.min((box.bottom - box.top) / ((limits ? 1 : 1.3) * rem), 8)).filter(clear);
   for (const [value, text] of marks) {
     rule(pen, [box.left, y(value), box.right, y(value)], value === 0 ? colour.line : colour.grid);
     if (labelled) label(pen, limits ? number(value, 2) : text, box.left - 6, y(value), "right");
   }
   for (const limit of limits ?? []) {
     rule(pen, [box.left, y(limit), box.right, y(limit)], colour.soft, [4, 3]);
-    if (labelled) label(pen, String(limit), box.left - 6, y(limit), "right", colour.ink);
+    const crowded = limit === limits[0] && y(limits[0]) - y(limits[1]) < 0.8 * rem;
+    if (labelled && !crowded) label(pen, String(limit), box.left - 6, y(limit), "right", colour.ink);
   }
 }
 
@@ -95,9 +96,8 @@ export function marker(pen, x, y, radius, side) {
 
 /** Draw a marker for each of `points`, [x, y]. An estimate's is hollow. */
 export function markers(pen, points, radius, side, style, hollow) {
-  // Many short paths draw far faster than one that crosses itself thousands of times.
   pen.fillStyle = hollow ? colour.panel : style;
-  for (const [x, y] of points) {
+  for (const [x, y] of points) { // many short paths draw far faster than one long one
     if (radius < 1.3 && !side && !hollow) {
       pen.fillRect(x - radius, y - radius, 2 * radius, 2 * radius);
       continue;

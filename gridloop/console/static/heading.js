@@ -8,6 +8,9 @@ import { state } from "./state.js";
 function condition({ lostAt, locked, live, tile, frame, feeders }) {
   if (locked) return ["Locked", true];
   if (lostAt !== null) {
+    if (live && ["completed", "stopped"].includes(tile?.status)) {
+      return ["Ended", false, "The run has ended, and its console has closed. To look back, open its record with gridloop console."];
+    }
     const age = duration((performance.now() - lostAt) / 1000);
     return ["Disconnected", true, `No connection to the console for ${age}. What you see is old. Trying again…`];
   }

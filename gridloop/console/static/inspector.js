@@ -24,8 +24,8 @@ function bus({ scene, frame, history }, index) {
     return lineOf(history, name, label, style, { value: frame.voltage_pu[node], format: pu });
   });
   const km = scene.bus_distance_km[index];
-  const unserved = nodes.some((node) => scene.isServed[node]) ? "" : " · serves nothing, so no limits apply";
-  const note = `bus${km ? ` · ${number(km, 2)} km out` : ""} · pu${unserved}`;
+  const unserved = nodes.some((node) => scene.isServed[node]) ? "" : " · no load, so no limits";
+  const note = `voltage in pu${km ? ` · ${number(km, 2)} km from the source` : ""}${unserved}`;
   return { lines, note, options: { limits: frame.limits_pu } };
 }
 
@@ -64,7 +64,7 @@ function related({ scene, frame, selection }) {
 export function drawInspector() {
   const { scene, selection } = state;
   const { lines, note, options } = CONTENT[selection.kind](state, selection.index);
-  write($("subject"), nameOf(scene, selection));
+  write($("subject"), `${selection.kind === "bus" ? "Bus " : ""}${nameOf(scene, selection)}`);
   write($("subject-note"), note);
   list($("related"), related(state), ({ kind, index }) => `${scene.run} ${kind} ${index}`, (other) => {
     const button = make("button", "small clip", make("span", "soft", `${other.kind} `), nameOf(scene, other));

@@ -74,7 +74,7 @@ async function refresh() {
   const now = await getNow(state.wanted, state.step);
   const tile = now.feeders.find(({ name }) => name === now.chosen) ?? null;
   const changes = { live: now.live, operator: now.operator, feeders: now.feeders, tile, frame: now.frame };
-  if (tile?.run !== state.scene?.run || tile?.name !== state.tile?.name) {
+  if (tile?.run !== state.scene?.run || tile?.name !== state.tile?.name || now.live !== state.live) {
     const scene = tile && indexed(await getScene(tile.name));
     if (scene?.run !== tile?.run) return; // another run began meanwhile
     Object.assign(changes, { scene, selection: null, series: null, history: null });

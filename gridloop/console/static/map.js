@@ -96,7 +96,10 @@ function drawNames(pen, scene, visible, radius, width) {
     const covers = (other) => overlaps([...points[other], ...points[other]]);
     if (box[2] < width && !taken.some(overlaps) && !visible.some(covers)) {
       taken.push(box);
-      label(pen, scene.buses[bus], box[0] + 1, box[1] + rem / 2, "left");
+      const at = [box[0] + 1, box[1] + rem / 2];
+      Object.assign(pen, { strokeStyle: colour.panel, lineWidth: 3, textAlign: "left" });
+      pen.strokeText(scene.buses[bus], ...at); // a halo, against the lines behind it
+      label(pen, scene.buses[bus], ...at, "left");
     }
   }
 }

@@ -25,7 +25,7 @@ function alarms({ scene, frame, live }) {
   list($("alarms"), sorted, ({ key }) => key, create, (row, { text, since_s, acknowledged }) => {
     row.className = acknowledged ? "" : "new";
     write(row.children[0], text);
-    write(row.children[1], `since ${second(scene, since_s)}${acknowledged ? " · acknowledged" : ""}`);
+    write(row.children[1], `${live ? "since" : "as raised at"} ${second(scene, since_s)}${acknowledged ? " · acknowledged" : ""}`);
     row.children[2].hidden = acknowledged || !live;
   });
   write($("alarm-count"), sorted.length ? `${sorted.length} raised` : "");

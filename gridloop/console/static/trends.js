@@ -1,7 +1,7 @@
 // The middle column: the feeder as a whole over time.
 
 import { Chart, lineOf } from "./chart.js";
-import { $, make } from "./dom.js";
+import { $, make, write } from "./dom.js";
 import { pu, whole } from "./format.js";
 import { state } from "./state.js";
 
@@ -9,13 +9,12 @@ function total(key, label, style, rest) {
   return lineOf(state.series, key, label, style, { value: state.tile.totals[key], ...rest });
 }
 
-function envelope({ frame, scene }) {
+function envelope({ frame }) {
   const edge = (key, label, side) => {
     const line = total(key, label, "solid", { format: pu });
     return { ...line, mean: line[side] }; // each bin's extreme, so that no excursion is hidden
   };
-  const about = scene.estimated.length ? " (with estimates)" : "";
-  const lines = [edge("lowest_pu", "lowest", "low"), edge("highest_pu", `highest${about}`, "high")];
+  const lines = [edge("lowest_pu", "lowest", "low"), edge("highest_pu", "highest", "high")];
   return [lines, { limits: frame.limits_pu, envelope: true }];
 }
 
@@ -67,13 +66,15 @@ const panels = [
 ].map(([title, unit, content]) => {
   const [canvas, legend] = [make("canvas"), make("div", "values")];
   Object.assign(canvas, { role: "img", ariaLabel: `${title} over time` });
-  const heading = make("span", "heading", make("h2", "", title), make("span", "soft", unit));
+  const note = make("span", "soft", unit);
+  const heading = make("span", "heading", make("h2", "", title), note);
   const section = make("section", "", make("header", "", heading, legend), make("div", "plot", canvas));
   $("trends").append(section);
-  return { section, content, chart: new Chart(canvas, legend) };
+  return { section, note, content, chart: new Chart(canvas, legend) };
 });
 
 export function drawTrends() {
+  write(panels[0].note, state.scene.estimated.length ? "pu, with estimates" : "pu");
   const contents = panels.map(({ content }) => content(state));
   panels.forEach(({ section }, index) => (section.hidden = !contents[index]));
   panels.forEach(({ chart }, index) => contents[index] && chart.show(...contents[index]));
