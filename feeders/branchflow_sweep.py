@@ -85,9 +85,9 @@ class Sweep:
     def branch_currents(self, flow: Flow) -> Phasors:
         """Return the whole current that each branch delivers."""
         current = flow.current.copy()
-        for index in range(1, len(self.model.buses)):
-            nodes = self.model.nodes(index)
-            current[nodes] += self.beyond[index] @ flow.voltage[nodes]
+        for index, bus in enumerate(self.model.buses[1:], start=1):
+            nodes, shunt = self.model.nodes(index), self.beyond[index]
+            current[nodes] += (shunt if bus.tie is None else shunt + bus.tie) @ flow.voltage[nodes]
         return current
 
 

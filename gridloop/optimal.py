@@ -234,7 +234,7 @@ def _confirmed(result: OpfResult, outcome: Outcome, plant: "_Plant") -> OpfResul
             f"OpenDSS does not confirm the answer: it finds a loss of {state.loss_kw:.3f} kW, "
             f"and voltages up to {error_pu:.5f} pu away."
         )
-        return replace(result, status="bound" if outcome.is_bound else "failed", message=message)
+        return replace(result, status="failed", message=message, bound_kw=None)
     ids = [
         *grid.inverters.ids,
         *(f"capacitor.{network.capacitors[c].name}" for c in feeder.capacitors),

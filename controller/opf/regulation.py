@@ -1,21 +1,27 @@
 """`control.voltage = "distributed"`: the buses keep talking while the feeder changes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gridloop.controller.interfaces import Status
-from gridloop.controller.opf.neighbours import Neighbours
+from gridloop.controller.opf.neighbours import Firmness, Neighbours
 from gridloop.controller.opf.problem import Feeder, Problem
 from gridloop.controller.opf.settings import OpfSettings
-from gridloop.controller.opf.tracking import Tracker
+from gridloop.controller.opf.tracking import Moment, Tracker
 from gridloop.feeders.admittance import Switching
 from gridloop.feeders.arrays import Vector
 from gridloop.feeders.grid import Grid
+from gridloop.feeders.network import GROUND
 from gridloop.feeders.signals import Alarm, Measurement
 
-from dataclasses import replace
-
 _ROUNDS_PER_S = 30
+_COLD_ROUNDS = 300
 _RELINEARISE_ROUNDS = 6000
+# The cost, for each pu of voltage, that all nodes together may cause inside the margin. It buys
+# vars but no curtailment.
+_MARGIN_PRICE = 2.0
+_LIMIT_PRICE = 100.0  # that each node may cause outside its limits
 _CURTAILED = 0.005  # of an inverter's rating; any less is the method's own ripple
 
 
@@ -23,25 +29,36 @@ class NeighbourControl:
     """Each step runs some rounds of messages, hot-started, on that step's loads and sun."""
 
     def __init__(self, grid: Grid, settings: OpfSettings, seed: int = 0) -> None:
-        self._grid, self._settings, self._limits_pu = grid, settings, grid.limits_pu
+        self._grid, self._settings = grid, settings
+        self.set_limits(*grid.limits_pu)
         usual = min(max(round(_ROUNDS_PER_S * grid.timeline.step_s), 5), 200)
         self._rounds = settings.rounds or usual
         self._tracker = Tracker(grid, self._build)
-        self._feeder = feeder = self._tracker.feeder
+        self._feeder: Feeder | None = None  # the one for which the buses are laid out
+        feeder = self._tracker.feeder
         nominal = feeder.problem(feeder.loads(1.0), 0 * grid.inverters.kw)
         self._buses = Neighbours(nominal, settings.packet_loss, seed)
-        # This loads the compiled loops before the clock starts, and wakes the buses.
+        # This loads the compiled loops before the clock starts.
         feeder.sweep.solve(nominal.draws(nominal.controls.idle))
         self._buses.exchange(nominal, 1)
         self._error_pu = np.zeros(len(grid.network.node_bus))
-        self._since = -1  # rounds since the last tangents; negative before the first step
+        self._since = 0  # rounds since the last tangents
         self._lost = False
 
     def set_limits(self, low_pu: float, high_pu: float) -> None:
-        self._limits_pu = low_pu, high_pu
+        """Aim inside these limits, but leave each regulator the whole of its own band."""
+        self._limits_pu, network = (low_pu, high_pu), self._grid.network
+        under = over = min(self._settings.margin_pu, (high_pu - low_pu) / 4)
+        for regulator in network.regulators:
+            plus, minus = regulator.sensed
+            to_phase = minus != GROUND and network.live[minus]
+            base_v = network.node_base_v[plus] * (3**0.5 if to_phase else 1) / regulator.pt_ratio
+            under = min(under, (regulator.target_v - regulator.band_v / 2) / base_v - low_pu)
+            over = min(over, high_pu - (regulator.target_v + regulator.band_v / 2) / base_v)
+        self._margins_pu = max(under, 0.0), max(over, 0.0)
 
     def step(self, measurement: Measurement) -> tuple[Vector, Vector]:
-        kva, first = self._grid.inverters.kva, self._since < 0
+        kva, first = self._grid.inverters.kva, self._feeder is None
         moment = self._tracker.fit(measurement, 12 if first else 2)
         self._lost = not moment.flow.converged
         if self._lost or not len(kva):
@@ -51,7 +68,7 @@ class NeighbourControl:
         nodes = moment.problem.band.node
         self._error_pu[nodes[read]] += 0.5 * (moment.error_pu[read] - self._error_pu[nodes[read]])
         problem = replace(moment.problem, band=moment.band(*self._limits_pu, self._error_pu[nodes]))
-        self._talk(problem, moment.feeder)
+        self._talk(problem, moment)
         power = self._buses.dispatch * problem.model.base_kva
         curtailed = power.real - problem.controls.low.real * problem.model.base_kva
         return power.imag, np.where(curtailed > _CURTAILED * kva, -power.real, kva)
@@ -64,16 +81,18 @@ class NeighbourControl:
     def _build(self, switching: Switching) -> Feeder:
         return Feeder.of(self._grid, switching).simplest().grounded()
 
-    def _talk(self, problem: Problem, feeder: Feeder) -> None:
-        buses, (low, high) = self._buses, self._limits_pu
-        margin = min(self._settings.margin_pu, (high - low) / 4)
-        if feeder is not self._feeder:
-            self._feeder, self._since = feeder, 0
-            buses.lay_out(problem)
-        if self._since < 0:  # a cold start: news must first cross the feeder a few times
-            buses.exchange(problem, 10 * self._rounds, margin)
-        if not 0 <= self._since < _RELINEARISE_ROUNDS:
+    def _talk(self, problem: Problem, moment: Moment) -> None:
+        buses, rounds = self._buses, self._rounds
+        in_margin = _MARGIN_PRICE / max(len(problem.band.low), 1)
+        firmness = Firmness(_LIMIT_PRICE, in_margin, self._margins_pu)
+        if self._feeder is None:  # a cold start: news must first cross the feeder a few times
+            rounds = max(rounds, _COLD_ROUNDS)
+        if moment.feeder is not self._feeder:
+            self._feeder, self._since = moment.feeder, 0
+            current = moment.feeder.sweep.branch_currents(moment.flow)
+            buses.lay_out(problem, moment.flow.voltage, current, moment.dispatch)
+        elif self._since >= _RELINEARISE_ROUNDS:
             self._since = 0
             buses.linearise(problem)
-        buses.exchange(problem, self._rounds, margin)
-        self._since += self._rounds
+        buses.exchange(problem, rounds, firmness)
+        self._since += rounds

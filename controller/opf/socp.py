@@ -51,14 +51,15 @@ def solve_socp(
 
     `modified` is Gan's OPF-m, which keeps the lossless voltages under the upper limit too.
     """
-    return settle(problem, lambda loads: _relax(problem, loads, modified), is_exact, near)
+    return settle(problem, lambda loads: relax(problem, loads, modified), is_exact, near)
 
 
 def is_exact(answer: Answer) -> bool:
     return answer.gap is not None and answer.gap <= EXACT_CONE_GAP
 
 
-def _relax(problem: Problem, loads: Tangent, modified: bool) -> Answer | None:
+def relax(problem: Problem, loads: Tangent, modified: bool = False) -> Answer | None:
+    """Solve the cone program once, with the loads as these linear terms."""
     import cvxpy as cp
 
     branches, controls, band = _Branches.of(problem), problem.controls, problem.band
