@@ -20,8 +20,8 @@ from gridloop.federates.desk import Desk
 from gridloop.federates.frames import Context, Journal
 from gridloop.federates.hardware import setpoint_messages
 from gridloop.federates.helics_keys import ControllerKeys, ForeignPlantKeys
+from gridloop.federates.influx_log import InfluxLog, influx_log
 from gridloop.federates.link import Link
-from gridloop.federates.logging_to_influx import InfluxLog, influx_log
 from gridloop.federates.mqtt import MqttClient, run_async
 from gridloop.federates.own_control import own_voltage_control
 from gridloop.federates.planner_process import ProcessWorker
@@ -91,7 +91,8 @@ class ControllerFederate:
                 await self._wake.wait()
                 self._wake.clear()
                 if housekeeping.done():
-                    return housekeeping.result()
+                    housekeeping.result()
+                    return
                 if self._arrivals:
                     await self._answer_newest()
             housekeeping.cancel()

@@ -1,8 +1,0 @@
-from contextlib import contextmanager
-
-InfluxLog = int
-
-
-@contextmanager
-def influx_log(spec, folder, tell):
-    yield None
