@@ -4,6 +4,9 @@ BIN := $(abspath $(VENV))/bin
 STAGE ?= build/stage
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
+# The tests start many processes, and each would otherwise compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint
 
 demo: $(VENV)/.runtime

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from gridloop.controller import commands as cmd
@@ -16,7 +17,7 @@ from gridloop.controller.journal import Event
 from gridloop.controller.loads.settings import SubstationSettings
 from gridloop.controller.loads.substation import Guidance
 from gridloop.controller.membership import Membership
-from gridloop.controller.methods import Method, load_method, observer, voltage_method
+from gridloop.controller.methods import Method, check_methods, load_method, observer, voltage_method
 from gridloop.controller.overrides import Overrides
 from gridloop.controller.planning import InlineWorker, PlanCycle, Worker, WorkerFactory
 from gridloop.controller.settings import ControlSettings
@@ -114,6 +115,9 @@ class Engine:
             case cmd.SetMode(loads=None, voltage=None):
                 raise cmd.Refused("Name a mode for loads or for voltage.")
             case cmd.SetMode(loads=loads, voltage=voltage):
+                asked = msgspec.structs.replace(self._spec.settings, voltage=voltage or "off")
+                if voltage is not None:
+                    check_methods(self._spec.grid, asked, "This feeder")
                 new_voltage = self._voltage_method(voltage) if voltage else None
                 return partial(
                     self._switch, self._load_method(loads) if loads else None, new_voltage

@@ -83,6 +83,8 @@ class FeederFederate:
                 self._ask_devices()
             if pace.lockstep and measurement is not None:
                 self._wait_for_answer(measurement)
+            if pace.lockstep and self._wiring.devices:
+                self._wait(lambda now: not self._bench.awaited(now), poll_s=0.02)
         self._wait(lambda now: now >= pace.due(station.next_step), pace.due(station.next_step))
 
     def close(self, summary: dict[str, Any]) -> None:
@@ -115,8 +117,6 @@ class FeederFederate:
                     "Check that it is running and can reach the MQTT broker."
                 )
             self._publish(measurement)
-        if self._wiring.devices:
-            self._wait(lambda now: not self._bench.awaited(now), poll_s=0.02)
 
     def _wait(
         self, over: Callable[[float], bool], until: float = math.inf, poll_s: float = 0.1

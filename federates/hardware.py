@@ -20,7 +20,7 @@ from gridloop.federates.layout import Layout
 from gridloop.federates.topics import Topics
 from gridloop.feeders.arrays import Matrix
 from gridloop.feeders.chargers import Announcement
-from gridloop.feeders.external import External
+from gridloop.feeders.external import KVAR, KW, REPORT_COLUMNS, External
 from gridloop.feeders.signals import Measurement, Setpoints
 
 T = TypeVar("T")
@@ -90,7 +90,7 @@ def setpoint_messages(
 
 
 class Bench:
-    """The feeder's view of the external devices. One is silent until its first report."""
+    """The feeder's view of the external devices. Until its first report, one gives nothing."""
 
     def __init__(
         self, devices: list[Device], layout: Layout, topics: Topics, run: str, timeout_s: float
@@ -102,7 +102,8 @@ class Bench:
             for row, device in enumerate(devices)
             for what in ("report", "session")
         }
-        self._table = np.full((len(devices), 4), np.nan)
+        self._table = np.full((len(devices), REPORT_COLUMNS), np.nan)
+        self._table[:, [KW, KVAR]] = 0
         self._answered = np.full(len(devices), -1)
         self._asked = -1
         self._owing_since = np.full(len(devices), np.nan)  # NaN when up to date

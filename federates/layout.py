@@ -42,6 +42,8 @@ class Layout(msgspec.Struct, frozen=True):
     chargers: Devices
     load_kw: float  # of all loads together, when the load trace is 1
     synthetic: list[str]  # the inputs that are invented
+    # For each split-phase service: its transformer's primary node, and the bus that it feeds.
+    service_feeds: list[tuple[int, int]] = []
 
 
 def describe(
@@ -66,6 +68,12 @@ def describe(
         for bus in element.buses[1:]
         if bus != element.buses[0]
     }
+    services = {
+        (int(element.nodes[0, 0]), element.buses[1])
+        for element in network.elements
+        if element.kind == "transformer" and element.phases == 1 and len(element.buses) > 2
+        if element.nodes[0, 0] != GROUND
+    }
     source_nodes = network.source.nodes[network.source.nodes != GROUND]
     return Layout(
         name=name,
@@ -89,4 +97,5 @@ def describe(
         chargers=devices(*chargers),
         load_kw=float(network.loads.kw.sum()),
         synthetic=list(synthetic),
+        service_feeds=sorted(services),
     )

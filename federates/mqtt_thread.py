@@ -28,10 +28,14 @@ class MqttThread:
         self.inbox: queue.SimpleQueue[Arrival | bool] = queue.SimpleQueue()
         started: Future[None] = Future()
 
+        def changed(connected: bool) -> None:
+            if started.done():
+                self.inbox.put(connected)
+
         async def serve() -> None:
             self._loop, self._closing = asyncio.get_running_loop(), asyncio.Event()
             try:
-                client = MqttClient(settings, role, subscriptions, self._arrive, self.inbox.put)
+                client = MqttClient(settings, role, subscriptions, self._arrive, changed)
                 async with client as self._client:
                     started.set_result(None)
                     await self._closing.wait()
@@ -41,7 +45,6 @@ class MqttThread:
         self._thread = threading.Thread(target=run_async, args=(serve(),), name="mqtt", daemon=True)
         self._thread.start()
         started.result()
-        self.inbox.get()  # the first connection is no news
 
     def publish(self, topic: str, payload: bytes) -> None:
         self._loop.call_soon_threadsafe(self._client.publish, topic, payload)

@@ -2,7 +2,9 @@
 
 import os
 import pickle
+import sys
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -61,3 +63,6 @@ def give_way() -> None:
     """Lower this process's priority, so that it takes no core from a step."""
     if hasattr(os, "nice"):
         os.nice(19)
+    if sys.platform == "linux":  # in this class it is preempted the moment that a step wakes
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))

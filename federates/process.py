@@ -21,14 +21,14 @@ class Process:
 
     def __init__(self, role: str, work: Callable[[Parent], None] | None = None) -> None:
         self.role = role
-        # -P keeps the working folder off the child's import path. In a session of its own the
+        # -P keeps the working folder off the child's import path. In a group of its own the
         # child misses the terminal's Ctrl-C, so the parent can stop its children in order.
         self._child = subprocess.Popen(
             [sys.executable, "-P", "-m", "gridloop.federates.child", role],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | _ONE_THREAD,
-            start_new_session=True,
+            process_group=0 if os.name == "posix" else None,
         )
         self.pid = self._child.pid
         self.said: dict[str, Any] = {}  # the newest message of each kind

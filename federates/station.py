@@ -31,6 +31,7 @@ class StationSpec:
     meters: MeterSettings
     link_events: Sequence[LinkEvent]
     seed: int
+    loop_gain: float | None = None  # of the stability certificate, for the summary
 
 
 class Station:
@@ -167,6 +168,7 @@ class Station:
             "alarms": self._counts["alarm"],
             "commands": self._counts["command"],
             "refused_messages": dict(self.refused),
+            "loop_gain": self._spec.loop_gain,
             "tape_from": self._tape_from,
             "wall_s": time.monotonic() - self._began,
             **self.stopwatch.figures(),

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from gridloop.optimal import OpfResult as OpfResult
     from gridloop.optimal import opf as opf
     from gridloop.results import Run as Run
+    from gridloop.sweep_results import Sweep as Sweep
+    from gridloop.sweep_run import sweep as sweep
 
 _HOMES = {
     "FleetPlan": "controller.loads.fleet",
@@ -28,10 +30,12 @@ _HOMES = {
     "OpfResult": "optimal",
     "Run": "results",
     "RunError": "feeders.errors",
+    "Sweep": "sweep_results",
     "opf": "optimal",
     "replay": "api",
     "run": "api",
     "schedule_fleet": "controller.loads.fleet",
+    "sweep": "sweep_run",
 }
 __all__ = list(_HOMES)
 

@@ -1,7 +1,6 @@
 """The `gridloop` command. Exit status: 0 done, 1 failed or missed an expectation, 2 bad input."""
 
 import importlib
-import importlib.util
 import os
 import signal
 import sys
@@ -29,8 +28,7 @@ def _about() -> None:
 
 
 for _name in COMMANDS:
-    if importlib.util.find_spec(f"gridloop.commands.{_name}"):
-        app.command(_name)(importlib.import_module(f"gridloop.commands.{_name}").main)
+    app.command(_name)(importlib.import_module(f"gridloop.commands.{_name}").main)
 
 
 def main() -> None:

@@ -23,8 +23,10 @@ _POLL_S = 0.05
 
 @dataclass(frozen=True)
 class ConsoleOptions:
-    port: int | None = None
-    listen: str = LOOPBACK
+    port: int | None
+    listen: str
+    record: Path
+    keep: ExitStack  # holds the console, which shows the record once the run has ended
 
 
 class EmbeddedBroker:
@@ -95,7 +97,8 @@ def launch(
                 from gridloop.console.launch import serve_console
 
                 where = (msgspec.structs.replace(mqtt, url=url), console.port, console.listen)
-                tell(f"Console: {stack.enter_context(serve_console(*where))}")
+                address = console.keep.enter_context(serve_console(*where, console.record))
+                tell(f"Console: {address}")
             for loop, setup in zip(loops, folders, strict=True):
                 own = msgspec.structs.replace(setup.wiring.mqtt, url=url)
                 joined = substation if project.coordinated else None

@@ -5,7 +5,6 @@ import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 
@@ -50,14 +49,7 @@ class Setup:
     wiring: Wiring
     expectations: list[Expectation]
     member: str | None  # its name among several feeders
-
-    @cached_property
-    def certificate(self) -> Certificate | None:
-        control = self.controller.control
-        mode = control.settings.voltage
-        if ":" in mode or mode == "distributed":
-            return None
-        return certify(mode, control.grid, control.settings, control.delay_steps)
+    certificate: Certificate | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,14 +134,18 @@ def set_up(case: Case, member: str | None = None) -> Setup:
     link_events = [event for event in scenario.events if isinstance(event, LinkEvent)]
     plant_events = [event for event in scenario.events if not isinstance(event, LinkEvent)]
     delay_s = max((e.delay for e in link_events if isinstance(e, LinkDelay)), default=0.0)
+    delay, certificate = delay_steps(delay_s, step_s), None
+    if ":" not in settings.voltage and settings.voltage != "distributed":
+        certificate = certify(settings.voltage, grid, settings, delay)
     manifest = _manifest(case)
     station = StationSpec(
         PlantSpec(world, settings.ieee1547, plant_events, external),
         *(manifest, scenario.time, scenario.record, scenario.meters, link_events, scenario.seed),
+        loop_gain=None if certificate is None else float(certificate.loop_gain),
     )
     control = ControlSpec(
         *(grid, settings, world.sessions.ids, case.foresight, scenario.meters, scenario.seed),
-        delay_steps=delay_steps(delay_s, step_s),
+        delay_steps=delay,
         substation=scenario.substation,
     )
     controller = ControllerSpec(
@@ -157,7 +153,7 @@ def set_up(case: Case, member: str | None = None) -> Setup:
         *(scenario.time.speed, scenario.influxdb, manifest.run),
     )
     wiring = _wiring(case, external, manifest, member)
-    return Setup(case, station, controller, wiring, expectations, member)
+    return Setup(case, station, controller, wiring, expectations, member, certificate)
 
 
 def _wiring(case: Case, external: External, manifest: Manifest, member: str | None) -> Wiring:

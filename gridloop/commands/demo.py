@@ -8,7 +8,10 @@ import typer
 from gridloop.commands import options
 
 _WATCHED_S = 240  # wall time that the demo takes when it is watched in the console
-_NO_CONTROL = ["control.loads=uncontrolled", "control.voltage=off", "time.speed=max", "influxdb="]
+_NO_CONTROL = (
+    *("control.loads=uncontrolled", "control.voltage=off", "time.speed=max"),
+    *("influxdb=", "external=", "expect="),
+)
 
 
 def main(
@@ -27,7 +30,6 @@ def main(
 
     from gridloop.commands import printing
     from gridloop.execution import execute
-    from gridloop.launcher import ConsoleOptions
     from gridloop.prepare import load_project
     from gridloop.report import write_report
     from gridloop.scenario.file import parse_sets, read_scenario
@@ -40,16 +42,16 @@ def main(
     out = out or next(folder for folder in folders if not folder.exists())
     project = load_project(scenario, overrides)
     printing.announce(project)
-    served = ConsoleOptions(port, listen) if console else None
-    with printing.progress_bar("Through HELICS and MQTT", out, project.steps):
-        run = execute(project, out, printing.tell, overwrite=overwrite, console=served)
-    if run.summary["status"] != "completed":
-        printing.show_result(run)
-        return
-    idle = load_project(scenario, overrides | parse_sets([*_NO_CONTROL, "expect="]))
-    with printing.progress_bar("With no control", out / "no-control", idle.steps):
-        baseline = execute(idle, out / "no-control", printing.tell, direct=True)
-    labels = ["no control", f"{run.record.manifest.loads} + {run.record.manifest.voltage}"]
-    report = write_report([baseline.folder, out], out / "report.html", labels, bound=False)
-    printing.show_result(run, dict(zip(labels, (baseline.summary, run.summary), strict=True)))
-    printing.out.print(f"The report is in {report}")
+    with printing.console_options(console, port, listen, out) as served:
+        with printing.progress_bar("Through HELICS and MQTT", out, project.steps):
+            run = execute(project, out, printing.tell, overwrite=overwrite, console=served)
+        if run.summary["status"] != "completed":
+            printing.show_result(run)
+            return
+        idle = load_project(scenario, overrides | parse_sets(_NO_CONTROL))
+        with printing.progress_bar("With no control", out / "no-control", idle.steps):
+            baseline = execute(idle, out / "no-control", printing.tell, direct=True)
+        labels = ["no control", f"{run.record.manifest.loads} + {run.record.manifest.voltage}"]
+        report = write_report([baseline.folder, out], out / "report.html", labels, bound=False)
+        printing.show_result(run, dict(zip(labels, (baseline.summary, run.summary), strict=True)))
+        printing.out.print(f"The report is in {report}")

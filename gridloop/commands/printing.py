@@ -3,7 +3,7 @@
 import json
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from rich.text import Text
 
 from gridloop.expectations import figure_of
 from gridloop.federates.record import format as fmt
+from gridloop.launcher import ConsoleOptions
 from gridloop.prepare import Project
 from gridloop.results import Run
 
@@ -95,6 +96,19 @@ def caveats(run: Run) -> Iterator[str]:
     if refused := run.summary.get("refused_messages"):
         counts = (f"{count} {reason.replace('_', ' ')}" for reason, count in refused.items())
         yield f"Messages refused: {', '.join(counts)}."
+
+
+@contextmanager
+def console_options(
+    wanted: bool, port: int | None, listen: str, record: Path
+) -> Iterator[ConsoleOptions | None]:
+    """In a terminal, keep the console open on the record after the block, until Ctrl-C."""
+    with ExitStack() as keep:
+        yield ConsoleOptions(port, listen, record, keep) if wanted else None
+        if wanted and out.is_terminal and Run(record).summary["status"] == "completed":
+            tell("The console now shows the record. Press Ctrl-C to close it.")
+            with suppress(KeyboardInterrupt):
+                threading.Event().wait()
 
 
 @contextmanager

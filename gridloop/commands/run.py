@@ -17,15 +17,14 @@ def main(
     """Run a scenario and write its record."""
     from gridloop.commands import printing
     from gridloop.execution import execute
-    from gridloop.launcher import ConsoleOptions
     from gridloop.prepare import load_project
     from gridloop.scenario.file import parse_sets
 
     project = load_project(scenario, parse_sets(sets), [feeder] if feeder else None)
     printing.announce(project)
-    served = ConsoleOptions(port, listen) if console else None
-    with printing.progress_bar("Running", out, project.steps):
-        run = execute(
-            project, out, printing.tell, direct=direct, overwrite=overwrite, console=served
-        )
-    printing.show_result(run)
+    with printing.console_options(console, port, listen, out) as served:
+        with printing.progress_bar("Running", out, project.steps):
+            run = execute(
+                project, out, printing.tell, direct=direct, overwrite=overwrite, console=served
+            )
+        printing.show_result(run)

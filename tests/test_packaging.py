@@ -1,0 +1,55 @@
+"""The built wheel holds the whole product, and runs away from the checkout."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+FOLDERS = ("gridloop", "feeders", "controller", "federates")
+
+
+def test_the_demo_runs_from_the_wheel(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    for folder in FOLDERS:
+        shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    expected = {
+        Path("gridloop", file.relative_to(source)).as_posix().replace("gridloop/gridloop", "gridloop")
+        for file in source.rglob("*")
+        if file.is_file()
+    }
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, source]
+    subprocess.run(build, check=True, capture_output=True, cwd=tmp_path)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if name.startswith("gridloop/")} == expected
+        wheel.extractall(site)
+
+    # -S leaves out the editable install; the dependencies come from this environment.
+    path = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
+    done = subprocess.run(
+        [sys.executable, "-S", "-m", "gridloop", "demo", "-o", "run"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": path},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "Synthetic inputs" in done.stdout and done.stdout.endswith("run/report.html\n")
+    controlled, idle = (
+        json.loads((tmp_path / folder / "summary.json").read_text())
+        for folder in ("run", "run/no-control")
+    )
+    assert controlled["node_minutes_outside"] < idle["node_minutes_outside"] / 5
+    assert controlled["head_peak_kw"] < idle["head_peak_kw"] and controlled["cars_short"] == 0
+
+
+def test_help_imports_nothing_heavy():
+    script = "import sys, gridloop.cli; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert not {"numpy", "scipy", "helics", "pyarrow", "msgspec"} & set(loaded)
