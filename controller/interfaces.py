@@ -17,7 +17,7 @@ class VoltageControl(Protocol):
 
 @dataclass(frozen=True)
 class Status:
-    """What a method tells the operator. Methods offer it as `status()`, read about once a second."""
+    """What a method tells the operator. Offered as `status()`, and read every few steps."""
 
     alarms: tuple[Alarm, ...] = ()
     figures: dict[str, float] = field(default_factory=dict)
@@ -46,7 +46,8 @@ class Asking(Protocol):
 class Planned(Asking, Protocol):
     """A method whose answers come from its own planner."""
 
-    planner: Planner
+    @property
+    def planner(self) -> Planner: ...
 
 
 @dataclass(frozen=True)

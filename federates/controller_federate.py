@@ -212,7 +212,8 @@ class ControllerFederate:
 
     def _publish_state(self) -> None:
         if self._answer is not None:
-            state = telemetry.state_message(self._engine, self._run, self._log and self._log.state)
+            influxdb = self._log.state if self._log else None
+            state = telemetry.state_message(self._engine, self._run, influxdb)
             self._mqtt.publish(self._topics.state, state)
 
     def _hear(self, topic: str, payload: bytes, retained: bool) -> None:

@@ -87,7 +87,7 @@ def paired(
         log = stack.enter_context(influx_log(spec, folder, tell))
         station = stack.enter_context(Station(station_spec, folder))
         station.taping = substation is not None
-        yield Pair(station, engine, log and log.add)
+        yield Pair(station, engine, log.add if log else None)
 
 
 def keep_pace(station: Station) -> None:

@@ -203,8 +203,8 @@ class FeederFederate:
 
     def _join(self) -> None:
         """Join the federation from another thread, so that a paced plant goes on meanwhile."""
-        self._joining = joining = Future()
-        broker = self._broker
+        joining: Future[FeederKeys] = Future()
+        self._joining, broker = joining, self._broker
 
         def join() -> None:
             try:
@@ -230,7 +230,7 @@ class FeederFederate:
     def _publish(self, measurement: Measurement | None) -> None:
         station = self._station
         if self._keys is not None and station.reading is not None:
-            frame = measurement and self._codec.pack(measurement, self._context)
+            frame = self._codec.pack(measurement, self._context) if measurement else None
             state = station.reading.state if station.reading.converged else None
             try:
                 self._keys.publish(frame, state, station.next_step * self._step_s)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import fields
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -108,7 +109,7 @@ class MeasurementCodec:
                 self._cars = Plugged(charger.astype(np.intp), site.astype(np.intp), *rest)
                 self._packed_cars = frame.cars
             end = 0
-            arrays = {
+            arrays: dict[str, Any] = {
                 name: values[end : (end := end + size)]
                 for name, size in zip(VECTORS, frame.sizes, strict=True)
             }
@@ -143,13 +144,16 @@ def read_setpoint_frame(payload: bytes) -> SetpointFrame:
 def setpoints_of(frame: SetpointFrame) -> Setpoints:
     try:
         return Setpoints(
-            *(frame.step, frame.expires_s),
+            frame.step,
+            frame.expires_s,
             np.frombuffer(frame.inverter_kvar, _FLOAT),
             np.frombuffer(frame.inverter_max_kw, _FLOAT),
             np.frombuffer(frame.battery_kw, _FLOAT),
             np.frombuffer(frame.charger, _INT),
             np.frombuffer(frame.charger_kw, _FLOAT),
-            *(frame.fallback, frame.forecast_kw, frame.plan_kw),
+            fallback=frame.fallback,
+            forecast_kw=frame.forecast_kw,
+            plan_kw=frame.plan_kw,
         )
     except ValueError:
         raise Rejected("malformed") from None

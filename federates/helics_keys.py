@@ -1,5 +1,7 @@
 """The HELICS keys of a loop. The standard ones serve other tools; see docs/interfaces.md."""
 
+from typing import Any
+
 import msgspec
 import numpy as np
 
@@ -7,7 +9,7 @@ from gridloop.federates.frames import Rejected
 from gridloop.federates.helics_adapter import END_OF_TIME_S, TICK_S, Federate
 from gridloop.federates.layout import Layout
 from gridloop.federates.settings import HelicsSettings
-from gridloop.feeders.arrays import Indices, Vector
+from gridloop.feeders.arrays import Indices, Vector, sum_by
 from gridloop.feeders.devices import Plugged
 from gridloop.feeders.grid import Grid
 from gridloop.feeders.signals import Measurement, Setpoints
@@ -155,7 +157,8 @@ class ForeignPlantKeys:
         self._first_seen = {car.id: seen.get(car.id, (now_s, car.remaining_kwh)) for car in cars}
 
     def _measurement(self, step: int) -> Measurement:
-        grid, values, legs = self._grid, dict(self._values), self._grid.site_legs
+        grid, legs = self._grid, self._grid.site_legs
+        values: dict[str, Any] = dict(self._values)
         charger = np.array([self._charger[car.id] for car in self._cars], dtype=np.intp)
         rows = [
             (*self._first_seen[c.id], c.departure_s, c.max_kw, c.min_kw, c.kw, c.remaining_kwh)
@@ -166,9 +169,9 @@ class ForeignPlantKeys:
         return Measurement(
             *(step, step * self._layout.step_s),
             *(float(values.pop("head_kw")[0]), float(values.pop("head_kvar")[0])),
-            site_pu=np.bincount(
+            site_pu=sum_by(
                 legs.site, values["voltage_pu"][legs.plus] * legs.share, len(grid.sites)
-            ).astype(float),
+            ),
             load_kw=np.zeros(0),
             load_kvar=np.zeros(0),
             capacitors=np.array([c.on_fraction for c in grid.network.capacitors], dtype=float),

@@ -89,7 +89,7 @@ class Coordinator:
                 raise RunError(f"Feeder {lost} fell silent and never finished.")
             if self._rounds.complete(present) or now - self._opened_at > self._patience_s:
                 for name, settled, guidance in self._rounds.settle():
-                    self._answers[name] = _Answer(True, settled, guidance and _packed(guidance))
+                    self._answers[name] = _Answer(True, settled, _packed(guidance))
                     self._federate.send(self._heard[name][1], _text(self._answers[name]))
                 self._opened_at = now if self._rounds.open else math.inf
             time.sleep(_POLL_S)
@@ -113,7 +113,9 @@ class Coordinator:
             self._federate.send(federate, started)
 
 
-def _packed(guidance: Guidance) -> Any:
+def _packed(guidance: Guidance | None) -> Any:
+    if guidance is None:
+        return None
     return (guidance.time_s, guidance.offset_kw, guidance.limit_kw, float(guidance.expires_s))
 
 

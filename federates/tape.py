@@ -18,7 +18,7 @@ class _Frame(msgspec.Struct, frozen=True):
 
 
 def pack(step: int, outside: Outside) -> bytes:
-    setpoints = outside.setpoints and setpoint_frame(outside.setpoints, "")
+    setpoints = setpoint_frame(outside.setpoints, "") if outside.setpoints else None
     reports = None if outside.reports is None else outside.reports.astype("<f8").tobytes()
     return encode(_Frame(step, setpoints, reports, list(outside.announcements), outside.source_pu))
 
@@ -28,5 +28,5 @@ def unpack(payload: bytes) -> tuple[int, Outside]:
     reports = None
     if frame.reports is not None:
         reports = np.frombuffer(frame.reports, "<f8").reshape(-1, REPORT_COLUMNS)
-    setpoints = frame.setpoints and setpoints_of(frame.setpoints)
+    setpoints = setpoints_of(frame.setpoints) if frame.setpoints else None
     return frame.step, Outside(setpoints, reports, frame.announcements, frame.source_pu)

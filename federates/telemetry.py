@@ -84,7 +84,9 @@ class Rejoin(msgspec.Struct, frozen=True, kw_only=True):
 
 def state_message(engine: Engine, run: str, influxdb: str | None) -> bytes:
     assert engine.latest is not None
-    outlook = engine.outlook()
+    outlook = None
+    if (plan := engine.outlook()) is not None:
+        outlook = (plan.time_s.tolist(), plan.forecast_kw.tolist(), plan.plan_kw.tolist())
     return encode(
         State(
             run=run,
@@ -96,8 +98,7 @@ def state_message(engine: Engine, run: str, influxdb: str | None) -> bytes:
             overrides=list(engine.overrides.holds.values()),
             alarms=list(engine.alarms.raised.values()),
             figures={name: float(value) for name, value in engine.figures.items()},
-            outlook=outlook
-            and (outlook.time_s.tolist(), outlook.forecast_kw.tolist(), outlook.plan_kw.tolist()),
+            outlook=outlook,
             influxdb=influxdb,
         )
     )

@@ -34,6 +34,9 @@ class Stay:
 
 
 class Chargers:
+    cars: Plugged
+    remaining_kwh: Vector
+
     def __init__(self, sessions: Sessions, step_s: float) -> None:
         arrays = {f.name: getattr(sessions, f.name).copy() for f in fields(sessions)[1:]}
         self._all = replace(sessions, **arrays)  # announcements write to these

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridloop.feeders.arrays import Indices, Phasors, Vector
+from gridloop.feeders.arrays import Indices, Phasors, Vector, sum_by
 from gridloop.feeders.devices import Batteries, Inverters
 from gridloop.feeders.network import GROUND, Legs, Network, Ports, Site
 
@@ -53,7 +53,7 @@ class Grid:
         """Return the per-unit voltage of each node, and at the terminals of each site."""
         legs, nodes = self.site_legs, len(voltage_v)
         pu = self._ports.magnitude_pu(voltage_v)
-        return pu[:nodes], np.bincount(legs.site, pu[nodes:] * legs.share, len(self.sites))
+        return pu[:nodes], sum_by(legs.site, pu[nodes:] * legs.share, len(self.sites))
 
     @cached_property
     def _ports(self) -> Ports:

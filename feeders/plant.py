@@ -7,7 +7,7 @@ import numpy as np
 
 from gridloop.feeders import external as ext
 from gridloop.feeders import storage
-from gridloop.feeders.arrays import Matrix, Vector
+from gridloop.feeders.arrays import Matrix, Vector, sum_by
 from gridloop.feeders.chargers import Announcement, Chargers
 from gridloop.feeders.conditions import Conditions
 from gridloop.feeders.devices import fit_circle
@@ -74,7 +74,7 @@ class Plant:
         self.schedule = Schedule(spec.events)
         self.conditions = Conditions.under((), grid)
         self.chargers = Chargers(world.sessions, step_s)
-        self._kvar = np.zeros(len(grid.inverters))
+        self._kvar: Vector = np.zeros(len(grid.inverters))
         self._terminal_pu: Vector | None = None
         self._stored_kwh = grid.batteries.initial_kwh
         self._batteries_online = np.ones(len(grid.batteries))
@@ -195,15 +195,14 @@ class Plant:
 
     def _set_sites(self, state: Measurement) -> None:
         grid, count = self._grid, len(self._grid.sites)
-        kw = np.bincount(grid.inverters.site, state.inverter_kw, count) + np.bincount(
-            state.cars.site, state.car_kw, count
-        )
+        kw = sum_by(grid.inverters.site, state.inverter_kw, count)
+        kw += sum_by(state.cars.site, state.car_kw, count)
         if grid.batteries.ids:
-            kw = kw + np.bincount(grid.batteries.site, state.battery_kw, count)
+            kw += sum_by(grid.batteries.site, state.battery_kw, count)
             state.battery_kwh = storage.stored_after(
                 grid.batteries, state.battery_kwh, state.battery_kw, self._step_s / 3600
             )
-        self._circuit.set_sites(kw, np.bincount(grid.inverters.site, state.inverter_kvar, count))
+        self._circuit.set_sites(kw, sum_by(grid.inverters.site, state.inverter_kvar, count))
 
     def _read(self, state: Measurement) -> float:
         circuit = self._circuit

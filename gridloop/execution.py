@@ -80,11 +80,11 @@ def _check_way_of_running(project: Project, direct: bool, console: ConsoleOption
         if direct and (setup.wiring.devices or helics.broker):
             what = "external devices and federates need the brokers."
             problems.add(path, None, what, "Run it without --direct.")
-    if project.coordinated and not project.whole:
-        if direct or project.scenario.helics.substation is None:
-            what = "one feeder alone must reach the substation coordinator through HELICS."
-            remedy = "Set it to where `gridloop federate substation` listens, and drop --direct."
-            problems.add(path, "helics.substation", what, remedy)
+    apart = project.coordinated and not project.whole
+    if apart and (direct or project.scenario.helics.substation is None):
+        what = "one feeder alone must reach the substation coordinator through HELICS."
+        remedy = "Set it to where `gridloop federate substation` listens, and drop --direct."
+        problems.add(path, "helics.substation", what, remedy)
     problems.raise_any()
 
 
@@ -97,7 +97,7 @@ def _run_here(project: Project, folders: Mapping[Setup, Path], tell: Callable[[s
             stack.enter_context(
                 paired(
                     *(setup.station, setup.controller, folder, tell),
-                    substation=substation and substation.line(setup.member or ""),
+                    substation=substation.line(setup.member or "") if substation else None,
                     paced=scenario.time.speed != "max",
                 )
             )

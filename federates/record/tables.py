@@ -60,8 +60,8 @@ class Table:
         if name == "loop" or name in _SCALAR_TABLES:
             sources = _LOOP_COLUMNS if name == "loop" else list(_SCALAR_TABLES[name].values())
             for batch in record.loop_batches() if name == "loop" else record.batches(sources):
-                values = [batch[source].to_numpy(zero_copy_only=False) for source in sources]
-                yield batch["step"].to_numpy(), np.column_stack(values)
+                columns = [batch[source].to_numpy(zero_copy_only=False) for source in sources]
+                yield batch["step"].to_numpy(), np.column_stack(columns)
         elif name in _VECTOR_TABLES:
             for batch in record.batches([name]):
                 values = matrix(batch, name)

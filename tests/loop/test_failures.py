@@ -97,7 +97,9 @@ def test_after_a_kill_of_everything_the_record_lacks_at_most_two_seconds(tmp_pat
         r.advance(50)
         time.sleep(0.3)
         r.kill_everything()
-        last = max(msgspec.msgpack.decode(seen.next())["step"] for _ in range(seen.messages.qsize()))
+        last = max(
+            msgspec.msgpack.decode(seen.next())["step"] for _ in range(seen.messages.qsize())
+        )
     assert r.run.summary["status"] == "failed"
     assert r.run.table("voltage_pu").num_rows >= last - 2 * 20
     assert command("export", r.out, "head").stdout.count("\n") > 50
@@ -130,8 +132,16 @@ def test_bad_and_retained_messages_are_counted_and_never_act(tmp_path, broker):
             r.advance(20)
             run = r.run.record.manifest.run
             peer.order(run, action="pause")
-            step = wait_until(lambda: (h := json.loads(peer.latest("/health")))["paused"] and h["step"])
-            faults = [frame("earlier", step), frame(run, step), frame(run, 3), b"\xc1", bytes(2**21)]
+            step = wait_until(
+                lambda: (h := json.loads(peer.latest("/health")))["paused"] and h["step"]
+            )
+            faults = [
+                frame("earlier", step),
+                frame(run, step),
+                frame(run, 3),
+                b"\xc1",
+                bytes(2**21),
+            ]
             faults.append(frame(run, step, battery_kw=np.array([np.inf]).tobytes()))
             for payload in faults:
                 peer.send("gridloop/setpoints", payload)
@@ -148,7 +158,9 @@ def test_bad_and_retained_messages_are_counted_and_never_act(tmp_path, broker):
 def test_a_broker_that_is_not_there_is_reported_before_anything_is_written(tmp_path, broker):
     broker.kill()
     done = command("run", lab(tmp_path), "-o", tmp_path / "run", "--set", f"mqtt.url={broker.url}")
-    assert done.returncode == 1 and f"cannot connect to the MQTT broker at {broker.url}" in done.stderr
+    assert (
+        done.returncode == 1 and f"cannot connect to the MQTT broker at {broker.url}" in done.stderr
+    )
     assert not (tmp_path / "run").exists()
 
 

@@ -24,7 +24,9 @@ def federation(tmp_path):
 
         def start(tool, *words):
             joining = [f"--broker=127.0.0.1:{port}"]
-            where = [f"--port={port}", "--local_interface=127.0.0.1"] if tool == "broker" else joining
+            where = (
+                [f"--port={port}", "--local_interface=127.0.0.1"] if tool == "broker" else joining
+            )
             words = [tools / f"helics_{tool}", *words, *where]
             process = stack.enter_context(subprocess.Popen(words, cwd=tmp_path))
             stack.callback(process.kill)
@@ -47,7 +49,11 @@ def test_a_player_drives_the_source_and_a_recorder_reads_the_head(tmp_path, fede
     (tmp_path / "wanted.txt").write_text("sub gridloop/head_kw\n")
     recorder = start("recorder", "wanted.txt", "--output=head.json")
     with Mosquitto(program, tmp_path) as broker:
-        keys = {"mqtt.url": broker.url, "time.duration": "10min", "helics.source_key": "grid/source"}
+        keys = {
+            "mqtt.url": broker.url,
+            "time.duration": "10min",
+            "helics.source_key": "grid/source",
+        }
         words = (lab(tmp_path), "--broker", address, *sets(keys))
         with (
             Running("federate", "feeder", *words, out=tmp_path / "run") as feeder,
@@ -60,7 +66,9 @@ def test_a_player_drives_the_source_and_a_recorder_reads_the_head(tmp_path, fede
     np.testing.assert_allclose(source, [1] + [0.98] * 4 + [0.93] * 5, atol=0.002)
     head = list(recorded(tmp_path / "head.json", "gridloop/head_kw").values())
     np.testing.assert_allclose(head, values(run, "head")[:, 0], atol=1e-3)
-    assert run.summary["fallback_steps"] == 0 and run.summary["refused_messages"] == {"malformed": 1}
+    assert run.summary["fallback_steps"] == 0 and run.summary["refused_messages"] == {
+        "malformed": 1
+    }
 
 
 def test_another_tool_can_be_the_plant(tmp_path, federation):

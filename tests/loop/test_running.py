@@ -53,7 +53,9 @@ def test_two_runs_at_once_and_a_direct_one_give_equal_numbers(tmp_path):
 
 
 def test_ctrl_c_leaves_a_readable_record_and_no_process_or_port(tmp_path):
-    with Running("run", lab(tmp_path), *sets(LIVE | {"time.duration": "3h"}), out=tmp_path / "r") as r:
+    with Running(
+        "run", lab(tmp_path), *sets(LIVE | {"time.duration": "3h"}), out=tmp_path / "r"
+    ) as r:
         r.advance(5)
         sockets = [each for process in r.family() for each in process.net_connections()]
         listening = [each.laddr for each in sockets if each.status == psutil.CONN_LISTEN]
@@ -64,7 +66,9 @@ def test_ctrl_c_leaves_a_readable_record_and_no_process_or_port(tmp_path):
         with socket.socket() as probe:
             assert probe.connect_ex(address) != 0
     assert r.run.summary["status"] == "stopped"
-    assert r.run.table("voltage_pu").num_rows == r.run.table("loop").num_rows == r.run.summary["steps"]
+    assert (
+        r.run.table("voltage_pu").num_rows == r.run.table("loop").num_rows == r.run.summary["steps"]
+    )
     assert np.nanmin(values(r.run, "loop")[:, 0]) > 0
 
 
@@ -80,7 +84,9 @@ def test_killing_the_launcher_stops_its_children(tmp_path):
 def test_mosquitto_sub_sees_the_setpoints(tmp_path, program):
     with Mosquitto(program, tmp_path) as broker:
         words = ["-h", "127.0.0.1", "-p", str(broker.port), "-t", "gridloop/setpoints", "-C", "1"]
-        with subprocess.Popen([program("mosquitto_sub"), *words, "-N", "-W", "90"], stdout=-1) as sub:
+        with subprocess.Popen(
+            [program("mosquitto_sub"), *words, "-N", "-W", "90"], stdout=-1
+        ) as sub:
             run = gridloop.run(lab(tmp_path), tmp_path / "r", {"mqtt.url": broker.url})
             frame = msgspec.msgpack.decode(sub.stdout.read())
     assert (frame["version"], frame["run"]) == (1, run.record.manifest.run)
@@ -109,7 +115,12 @@ def test_a_missed_expectation_exits_1_and_shows_in_junit(tmp_path):
     assert done.returncode == 1 and "FAIL  head_peak_kw is" in done.stdout
     cases = ElementTree.parse(tmp_path / "r/junit.xml").iter("testcase")
     failed = {case.get("name"): case.find("failure") is not None for case in cases}
-    assert failed == {"status": False, "cars_short": False, "head_peak_kw": True, "latency_ms.p50": False}
+    assert failed == {
+        "status": False,
+        "cars_short": False,
+        "head_peak_kw": True,
+        "latency_ms.p50": False,
+    }
 
 
 def test_check_lists_every_problem_and_exits_2(tmp_path):

@@ -92,7 +92,9 @@ def hosts(program, tmp_path_factory):
         inside = {name: [ip, "netns", "exec", space[name]] for name in space}
         config = tmp_path_factory.mktemp("hub") / "mosquitto.conf"
         config.write_text(f"listener 1883 {HUB}\nallow_anonymous true\nset_tcp_nodelay true\n")
-        broker = stack.enter_context(subprocess.Popen([*inside["hub"], program("mosquitto"), "-c", config]))
+        broker = stack.enter_context(
+            subprocess.Popen([*inside["hub"], program("mosquitto"), "-c", config])
+        )
         stack.callback(broker.kill)
         yield inside, on
 
