@@ -167,8 +167,8 @@ class Ieee1547:
         _check_ids(settings, inverters.ids)
         each = [settings.of(name) for name in inverters.ids]
         self._kva = inverters.kva
-        self.var_priority: Mask = np.array([s.priority == "var" for s in each], dtype=bool)
-        self._any_watt_priority = not self.var_priority.all()
+        self._var_priority: Mask = np.array([s.priority == "var" for s in each], dtype=bool)
+        self._any_watt_priority = not self._var_priority.all()
 
         fixed = np.array([s.mode == "power-factor" for s in each], dtype=bool)
         curves = [s.volt_var_points or VOLT_VAR[s.category] for s in each]
@@ -183,7 +183,7 @@ class Ieee1547:
         self._kvar_per_kw = sign * np.tan(np.arccos(factor))
         self._any_factor = bool(self._kvar_per_kw.any())
         # With var priority, kW gives way so that the power factor holds at the rating.
-        self._ceiling_kw = inverters.kva * np.where(self.var_priority, factor, 1.0)
+        self._ceiling_kw = inverters.kva * np.where(self._var_priority, factor, 1.0)
 
         self._limited = np.array([s.volt_watt for s in each], dtype=bool)
         self._any_limited = bool(self._limited.any())
@@ -213,7 +213,7 @@ class Ieee1547:
         # Adding and taking away a trifle ends a decay at zero, not in slow subnormal numbers.
         kvar = (kvar_now + self.var_smoothing * move + 1e-9) - 1e-9
         if self._any_watt_priority:
-            kw = np.where(self.var_priority, 0, np.fmin(available_kw, max_kw))
+            kw = np.where(self._var_priority, 0, np.fmin(available_kw, max_kw))
             room = np.sqrt(self._kva**2 - kw**2)
             kvar = np.minimum(np.maximum(kvar, -room), room)
         return kvar, max_kw

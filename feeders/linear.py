@@ -153,10 +153,10 @@ class LinearModel:
         by_tap = np.zeros((count, count), dtype=complex)
         _, amps_by_tap = self._currents_by_state
         for index, regulator in enumerate(self._network.regulators):
-            wires = self._flow.admittance.conductors(regulator.element, regulator.winding)
+            wires = self._flow.admittance.conductors(regulator.element, regulator.sensed_winding)
             amps = amps_by_tap[wires[[regulator.phase]]].toarray()[0]
             by_tap[index] = amps * regulator.compensator_v / regulator.ct_amps
-        matrix = relays.matrix(taps)
+        matrix = relays.matrix(taps, voltage_v)
         return _magnitude(matrix @ voltage_v, self._by_state(matrix, sparse.csr_array(by_tap)))
 
     def flows(self, elements: Sequence[int] | Indices, terminal: int = 0) -> Flows:

@@ -58,7 +58,9 @@ class Ieee1547Control:
         self._law = law = Ieee1547(settings, inverters, step_s)
         self._certificate = certify_ieee1547(FeederResponse(grid), law, delay_steps)
         self._smoothing = law.var_smoothing, law.watt_smoothing
-        self._detector = OscillationDetector(inverters, step_s, delay_steps, settings.back_off)
+        gain = self._certificate.loop_gain if self._certificate else 0.0
+        back_off = 1 / max(gain, 2) if settings.back_off else 1.0
+        self._detector = OscillationDetector(inverters, step_s, delay_steps, back_off)
         self._continuity = Continuity(step_s)
         self._kvar: Vector = np.zeros(len(inverters))
 

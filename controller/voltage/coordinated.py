@@ -17,7 +17,7 @@ from gridloop.controller.voltage.optimiser import Optimiser
 from gridloop.controller.voltage.oscillation import OscillationDetector
 from gridloop.controller.voltage.response import FeederResponse
 from gridloop.controller.voltage.settings import CoordinatedSettings
-from gridloop.feeders.arrays import Vector
+from gridloop.feeders.arrays import Matrix, Vector
 from gridloop.feeders.signals import Alarm, Measurement
 
 _GLIDE_S, _MOST_GLIDE = 10.0, 0.3  # from the vars found at a start, or to a new reference
@@ -58,21 +58,19 @@ class CoordinatedControl:
         self._optimiser = Optimiser(feeder, settings, delay_steps)
         self._guard = design.law(design.guard(*grid.limits_pu))
         self._local = LocalControl(grid, design)
-        self._detector = OscillationDetector(inverters, step_s, delay_steps)
+        self._detector = OscillationDetector(inverters, step_s, delay_steps, must_repeat=True)
         self._smoothing = design.smoothing * self._detector.gain
         self._freshness = Freshness(step_s, settings.stale_after)
         self._continuity = Continuity(step_s)
         self._degraded = False
+        self._aim_pu: Matrix | None = None
         self._glide = min(-math.expm1(-step_s / _GLIDE_S), _MOST_GLIDE)
         self._centre_kvar: Vector = np.zeros(len(inverters))
         self.set_reference(None, None)
-        self.set_limits(*grid.limits_pu)
 
     def set_limits(self, low_pu: float, high_pu: float) -> None:
         self._optimiser.set_limits(low_pu, high_pu)
         self._local.set_limits(low_pu, high_pu)
-        margin_pu = self._optimiser.margin_pu
-        self._guard.curve = self._design.guard(low_pu + margin_pu, high_pu - margin_pu)
 
     def set_reference(self, kvar: Vector | None, max_kw: Vector | None = None) -> None:
         """Spend the fewest vars beyond `kvar`, and produce at most `max_kw`. None clears each."""
@@ -88,15 +86,18 @@ class CoordinatedControl:
                 self._local.take_over(m)
             return self._local.step(m)
         if self._continuity.broken(m.time_s) or was_degraded:
-            optimiser.restart()
             self._guard.start(np.zeros(len(self._kva)))
             self._centre_kvar = np.nan_to_num(m.inverter_kvar)
+            optimiser.restart(self._centre_kvar)
         terminal_pu = read_terminals(m, self._site)
         if self._detector.watch(m.time_s, terminal_pu, m.inverter_kvar):
             self._smoothing = self._design.smoothing * self._detector.gain
             optimiser.pace = max(float(self._detector.gain.min()), _LOWEST_PACE)
         centre = self._centre_kvar + self._glide * (self._reference_kvar - self._centre_kvar)
         self._centre_kvar = centre = flushed(centre)
+        if self._aim_pu is not optimiser.aim_pu:
+            self._aim_pu = high_pu, turned_low_pu = optimiser.aim_pu
+            self._guard.curve = self._design.guard(-turned_low_pu, high_pu)
         base_kvar = centre + self._guard.step(terminal_pu, self._smoothing)
         return optimiser.step(m, highest, lowest, base_kvar, self._cap_kw)
 

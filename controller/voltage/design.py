@@ -41,7 +41,7 @@ class Design:
         low, high = np.clip(edges, low_pu + inset, high_pu - inset)
         return Curve(low, high, self.slope, self.max_kvar)
 
-    def guard(self, low_pu: float, high_pu: float) -> Curve:
+    def guard(self, low_pu: Vector | float, high_pu: Vector | float) -> Curve:
         """Return curves of the same slope that do nothing between these voltages."""
         low, high = (np.full(len(self.slope), pu) for pu in (low_pu, high_pu))
         return Curve(low, high, self.slope, self.max_kvar)

@@ -10,12 +10,14 @@ import math
 import numpy as np
 
 from gridloop.controller.voltage import kernels
+from gridloop.controller.voltage.concession import Concession
 from gridloop.controller.voltage.curtailment import Curtailment
+from gridloop.controller.voltage.laws import flushed
 from gridloop.controller.voltage.regulators import TapHolding
 from gridloop.controller.voltage.response import FeederResponse
 from gridloop.controller.voltage.settings import CoordinatedSettings
 from gridloop.controller.voltage.zones import Zones
-from gridloop.feeders.arrays import Vector
+from gridloop.feeders.arrays import Matrix, Vector
 from gridloop.feeders.signals import Measurement
 
 # Each zone has two tiers of constraint: an aim, worth some vars, and a firm margin, worth all.
@@ -23,8 +25,9 @@ _FIRM_MARGIN_PU, _CURTAIL_MARGIN_PU = 0.002, 0.0005
 _AIM_SOFTNESS, _FIRM_SOFTNESS = 3e-4, 1e-5  # pu², against the fleet's mean squared share of kVA
 _MODEL_ERROR = 0.2  # vars are not spent on differences between rows that are smaller than this
 _FIRM_PRICE_PER_PU, _FIRM_PRICE_RANGE = 80.0, (2.0, 20.0)  # in full prices, by the row's reach
-_ATTACK = 0.8  # share of a turn for the worse that is believed at once
-_RELEASE_S, _MOST_RELEASE = 10.0, 0.3
+_ATTACK = 0.7  # share of a turn for the worse that is believed at once
+_RELEASE_S, _MOST_RELEASE = 4.0, 0.3
+_EASE_S = 0.25  # at shorter steps a change is spread over this long, while the prices settle
 _JUMP_MEMORY_S, _JUMP_STEPS, _JUMP_DEVIATIONS = 300.0, 20, 2.0
 _REVIEW_S = 5.0
 _SWEEPS, _QUICK_SWEEPS, _QUICK_S = 16, 6, 0.5
@@ -47,15 +50,17 @@ class Optimiser:
         self._kva_squared, self._most_kvar = kva**2, settings.max_var_share * kva
         self.zones = zones = Zones(feeder, settings.zones)
         self._count = count = zones.count
-        self._curtailment = Curtailment(zones, np.minimum(grid.inverters.kw, kva))
+        self._rate = min(step_s / _EASE_S, 1.0)
+        self._rated_kw = np.minimum(grid.inverters.kw, kva)
+        self._curtailment = Curtailment(zones, self._rated_kw, self._rate)
 
         self._curvature = np.maximum(np.square(zones.per_kvar, dtype=float) @ kva, 1e-30)
         # The price at which the inverters that matter to a row give all of their rating.
         full_price = np.abs(zones.per_kvar) @ kva / self._curvature
         self._taps = TapHolding(grid.network, zones, full_price[count:], settings.hold_taps)
+        self._concession = Concession(zones, kva, self._rated_kw, settings.max_var_share)
         # Where regulators undo most of what vars do, a margin is not worth fighting them for.
-        lasting = zones.lasting(zones.per_kvar) ** 2 @ kva
-        self._freedom = np.minimum(lasting / self._curvature[:count], 1)
+        self._freedom = self._concession.freedom
         reach_pu = np.sqrt(self._curvature[:count] * kva.sum())
         firm = np.clip(_FIRM_PRICE_PER_PU * reach_pu, *_FIRM_PRICE_RANGE)
         self._most, self._softness, self._limit = np.zeros((3, 4, len(full_price)))
@@ -64,6 +69,7 @@ class Optimiser:
         self._softness[:2, :count], self._softness[2:, :count] = _AIM_SOFTNESS, _FIRM_SOFTNESS
         self._softness = self._softness / kva.sum() + _MODEL_ERROR**2 * self._curvature
         self._softness[:, count:] /= 4  # a relay's band is narrow
+        self._softness[3] /= 4  # curtailment can mend a high voltage, but never a low one
         self._limit[:2, count:] = self._taps.limit_pu
 
         self._sweeps = _QUICK_SWEEPS if step_s < _QUICK_S else _SWEEPS
@@ -73,22 +79,23 @@ class Optimiser:
         self._delay_steps = delay_steps
         self.pace = 1.0  # lowered to calm an oscillation
         self.set_limits(*grid.limits_pu)
-        self.restart()
+        self.restart(np.zeros(len(kva)))
 
-    def restart(self) -> None:
+    def restart(self, kvar: Vector) -> None:
+        """Forget the past, and go on from these vars."""
         shape = 2, len(self._curvature)
         self._prices = np.zeros((4, shape[1]))
         self._level, self._last = np.full(shape, -np.inf), np.full(shape, np.nan)
         self._jumps, self._missed = np.zeros((2, *shape))
         self._reviewed_s = -np.inf
-        self._kvar, self._sun_kw = np.zeros((2, len(self._kva)))
-        self._curtailment.cut_kw = np.zeros(len(self._kva))
+        self._kvar, self._sun_kw = kvar, np.zeros(len(kvar))
+        self._curtailment.restart()
 
     def set_limits(self, low_pu: float, high_pu: float) -> None:
         self._band = np.array([[high_pu], [-low_pu]])
         self._widest_pu = (high_pu - low_pu) / 6
-        self.margin_pu = min(self._settings.margin_pu, 2 * self._widest_pu)
-        self._limit[2:, : self._count] = self._band - min(_FIRM_MARGIN_PU, self.margin_pu)
+        self._margin_pu = min(self._settings.margin_pu, 2 * self._widest_pu)
+        self.aim_pu: Matrix = np.tile(self._band - self._margin_pu, len(self._kva))
         self._reviewed_s = -np.inf
 
     @property
@@ -101,12 +108,13 @@ class Optimiser:
         """Return kvar and the most kW, given each zone's highest and lowest voltage."""
         zones, count, curtailment = self.zones, self._count, self._curtailment
         kvar, produced_kw = self._read_inverters(m)
+        release = self._release * self.pace
         by_sun = kernels.product(zones.per_kw, produced_kw)
         relays = self._taps.read_pu(m.relay_v)
         kernels.track(
             np.concatenate((highest, relays, lowest, relays)).reshape(2, -1),
             *(kernels.product(zones.per_kvar, kvar), by_sun),
-            *(_ATTACK * self.pace, self._release * self.pace, self._averaging, self._most_missed),
+            *(_ATTACK * self._rate * self.pace, release, self._averaging, self._most_missed),
             *(self._level, self._last, self._jumps, self._missed),
         )
         if not 0 <= m.time_s - self._reviewed_s < _REVIEW_S:
@@ -122,16 +130,19 @@ class Optimiser:
         room[m.inverter_online == 0] = 0
         if len(relays):
             prices = self._prices[:, :count]
-            self._most[:2, count:] = self._taps.highest_price(_SIGNS @ prices)
-        self._kvar = kvar = kernels.least_vars(
+            self._most[:2, count:] = self._taps.highest_price(_SIGNS @ prices, release / 3)
+        kvar = kernels.least_vars(
             *(zones.per_kvar, self._curvature, base_kvar, self._kva, room),
             np.concatenate((expected, expected)) - self._limit,
             *(self._softness, self._most, self._prices, self._sweeps),
         )
+        eased = self._rate < 1
+        self._kvar = flushed(self._kvar + self._rate * (kvar - self._kvar)) if eased else kvar
         if not self._settings.curtail:
-            return kvar, cap_kw
+            return self._kvar, cap_kw
         left_pu = expected[0, :count] - kernels.product(zones.per_kvar[:count], kvar)
-        return kvar, curtailment.step(left_pu - (self._band[0, 0] - _CURTAIL_MARGIN_PU), kw, cap_kw)
+        left_pu -= self._curtail_above_pu
+        return self._kvar, curtailment.step(left_pu, kw, cap_kw)
 
     def _read_inverters(self, m: Measurement) -> tuple[Vector, Vector]:
         """Return kvar and production. An inverter that was not read is taken to obey."""
@@ -144,10 +155,21 @@ class Optimiser:
         return np.array(kvar, dtype=float), np.asarray(kw, dtype=float)
 
     def _review(self, m: Measurement) -> None:
-        """The slower decisions: how wide the margins are, and how long taps have been held."""
+        """The slower decisions: where each zone's limits lie, and how long taps have been held."""
         elapsed_s = min(abs(m.time_s - self._reviewed_s), _REVIEW_S + self._step_s)
         self._reviewed_s, count = m.time_s, self._count
         jump_pu = _JUMP_DEVIATIONS * np.sqrt(self._jumps[:, :count] * (self._delay_steps + 1))
         wanted_pu = np.minimum(_FIRM_MARGIN_PU + self._freedom * jump_pu, self._widest_pu)
-        self._limit[:2, :count] = self._band - np.maximum(wanted_pu, self.margin_pu)
+        margin_pu = np.maximum(wanted_pu, self._margin_pu)
         self._taps.review(elapsed_s, m.taps, self._prices[:2, count:] > 0)
+
+        alone = self._level + _SIGNS[:2, None] * kernels.product(self.zones.per_kw, self._sun_kw)
+        alone[:, :count] -= self._band
+        alone[:, count:] -= self._taps.limit_pu
+        sun = self._sun_kw.sum() / max(self._rated_kw.sum(), 1e-9) * self._settings.curtail
+        conceded = self._concession.beyond_pu(alone, self._taps.can_move[::-1], sun)
+        band, kept = self._band + conceded, conceded == 0
+        self._limit[:2, :count] = band - margin_pu * kept
+        self._limit[2:, :count] = band - min(_FIRM_MARGIN_PU, self._margin_pu) * kept
+        self._curtail_above_pu = np.where(kept[0], band[0] - _CURTAIL_MARGIN_PU, np.inf)
+        self.aim_pu = (band - self._margin_pu * kept)[:, self.zones.of_inverter]

@@ -9,25 +9,35 @@ from gridloop.feeders.devices import Inverters
 from gridloop.feeders.signals import Alarm
 
 WINDOW = 24  # samples
-_LEAST_SWING = 0.02  # of the rating
+_LEAST_SWING, _LEAST_SWING_PU = 0.02, 0.002  # of the rating, and of the voltage
 _LEAST_CROSSINGS = 4.0  # of the whole swing, in a window
 _LEAST_REPETITION = 0.9
 _LEAST_OPPOSITION = 0.5
-_PLAIN_OPPOSITION = 0.95  # the swing is the inverters' own, even if clouds make it irregular
+_PLAIN_OPPOSITION, _PLAIN_CROSSINGS = 0.95, 7.0  # enough, even if clouds break the repetition
 _LOWEST_GAIN = 2.0**-10
 _ALARM_S = 60.0
 _RECOVERY_S, _RECOVERY_WINDOWS = 3600.0, 20
 
 
 class OscillationDetector:
-    """Halves an inverter's `gain` for each window in which it oscillates.
+    """Lowers an inverter's `gain` for each window in which it oscillates.
 
     After an hour of calm the gains are doubled again, up to 1.
     """
 
     def __init__(
-        self, inverters: Inverters, step_s: float, delay_steps: int, back_off: bool = True
+        self,
+        inverters: Inverters,
+        step_s: float,
+        delay_steps: int,
+        back_off: float = 0.5,
+        must_repeat: bool = False,
     ) -> None:
+        """`back_off` multiplies the gain; at 1 the detector only raises the alarm.
+
+        `must_repeat` is for vars that follow the sun, whose flicker can pass for a swing.
+        """
+        self._must_repeat = must_repeat
         self._ids, self._least_kvar = inverters.ids, _LEAST_SWING * inverters.kva
         self._back_off = back_off
         self._stride = delay_steps // 2 + 1  # a delay lengthens the period
@@ -56,13 +66,12 @@ class OscillationDetector:
         return self._alarms
 
     def _judge(self, time_s: float) -> bool:
-        found = oscillating(self._kvar, self._pu, self._least_kvar)
+        found = oscillating(self._kvar, self._pu, self._least_kvar, self._must_repeat)
         if len(found):
             self._found_s = self._changed_s = time_s
             self._alarms = (Alarm("oscillation", self._describe([self._ids[i] for i in found])),)
-            if self._back_off:
-                self.gain[found] = np.maximum(self.gain[found] / 2, _LOWEST_GAIN)
-            return self._back_off
+            self.gain[found] = np.maximum(self.gain[found] * self._back_off, _LOWEST_GAIN)
+            return True
         if time_s - self._found_s > self._alarm_s:
             self._alarms = ()
         if time_s - self._changed_s > self._recovery_s:
@@ -72,33 +81,45 @@ class OscillationDetector:
 
     def _describe(self, names: Sequence[str]) -> str:
         others = f" and {len(names) - 3} more" if len(names) > 3 else ""
-        action = "; their gain has been backed off" if self._back_off else ""
+        action = "; their gain has been backed off" if self._back_off < 1 else ""
         return f"Vars oscillate at {', '.join(names[:3])}{others}{action}"
 
 
-def oscillating(kvar: Matrix, terminal_pu: Matrix, least_kvar: Vector) -> Indices:
+def oscillating(
+    kvar: Matrix, terminal_pu: Matrix, least_kvar: Vector, must_repeat: bool = False
+) -> Indices:
     """Return the inverters (columns) whose vars swing to and fro, repeat, and cause the swing.
 
     Vars that answer a cloud rise with the voltage, and do not repeat. Vars that drive an
-    oscillation rise as it falls. A window with a gap in its readings is not judged.
+    oscillation rise as it falls. A step with a reading missing counts for nothing.
     """
-    moves = np.diff(kvar, axis=0)
-    swing = kvar.max(axis=0) - kvar.min(axis=0)
-    suspects = np.flatnonzero(
-        (swing > least_kvar) & (np.abs(moves).sum(axis=0) > _LEAST_CROSSINGS * swing)
-    )
+    moves, swing = _moves(kvar), _swing(kvar)
+    crossings = np.abs(moves).sum(axis=0) / np.maximum(swing, least_kvar)
+    suspects = np.flatnonzero((swing > least_kvar) & (crossings > _LEAST_CROSSINGS))
     if not len(suspects):
         return suspects
-    moves = moves[:, suspects]
-    opposition = -_cosine(moves, np.diff(terminal_pu[:, suspects], axis=0))
-    opposed = opposition > _LEAST_OPPOSITION
-    suspects, moves, plain = suspects[opposed], moves[:, opposed], opposition > _PLAIN_OPPOSITION
+    moves, terminal_pu = moves[:, suspects], terminal_pu[:, suspects]
+    opposition = -_cosine(moves, _moves(terminal_pu))
+    opposed = (opposition > _LEAST_OPPOSITION) & (_swing(terminal_pu) > _LEAST_SWING_PU)
+    plain = (opposition > _PLAIN_OPPOSITION) & (crossings[suspects] > _PLAIN_CROSSINGS)
+    plain &= not must_repeat
+    suspects, moves = suspects[opposed], moves[:, opposed]
     if not len(suspects):
         return suspects
     half = len(moves) // 2
     lasting = np.abs(moves[half:]).sum(axis=0) > 0.4 * np.abs(moves[:half]).sum(axis=0)
     repetition = [_cosine(moves[lag:], moves[:-lag]) for lag in range(2, WINDOW // 3 + 1)]
     return suspects[lasting & (plain[opposed] | (np.max(repetition, axis=0) > _LEAST_REPETITION))]
+
+
+def _moves(samples: Matrix) -> Matrix:
+    moves = samples[1:] - samples[:-1]
+    moves[np.isnan(moves)] = 0
+    return moves
+
+
+def _swing(samples: Matrix) -> Vector:
+    return np.fmax.reduce(samples) - np.fmin.reduce(samples)
 
 
 def _cosine(left: Matrix, right: Matrix) -> Vector:

@@ -31,13 +31,15 @@ class TapHolding:
         self._target_v = np.where([r.reversible for r in regulators], np.nan, target_v)
         self._ends = np.reshape([r.tap_range for r in regulators], (-1, 2)).T
         per_tap = zones.per_tap[: zones.count] / np.array([r.step_pu for r in regulators])
-        self._behind = np.where(per_tap > _BEHIND, per_tap, 0.0)
+        behind = np.where(per_tap > _BEHIND, per_tap, 0.0)
+        self._behind = np.array([-behind, behind])
         self._wear_price = _WEAR_VARS * full_price if hold_s else np.zeros(len(regulators))
         self._hold_s = hold_s or np.inf
         self._held_s = np.zeros((2, len(regulators)))
         self._taps: Vector = np.zeros(len(regulators))
         self._price: Matrix = np.zeros((2, len(regulators)))
-        self._can_move: Mask = np.ones((2, len(regulators)), dtype=bool)
+        self._highest: Matrix = np.zeros((2, len(regulators)))
+        self.can_move: Mask = np.ones((2, len(regulators)), dtype=bool)
 
     def read_pu(self, relay_v: Vector) -> Vector:
         if len(relay_v) != len(self._target_v):
@@ -53,10 +55,15 @@ class TapHolding:
         np.minimum(self._held_s, self._hold_s, out=self._held_s)
         self._taps = taps
         self._price = self._wear_price * np.minimum(2 - 2 * self._held_s / self._hold_s, 1)
-        self._can_move = taps != self._ends
+        self.can_move = taps != self._ends
 
-    def highest_price(self, zone_price: Vector) -> Matrix:
-        """`zone_price` is positive where a zone is being held down, and negative where up."""
-        up = zone_price @ self._behind
-        harm = np.array((-up, up))
-        return np.maximum(self._price + np.maximum(harm, _CAUTION * harm), 0) * self._can_move
+    def highest_price(self, zone_price: Vector, release: float) -> Matrix:
+        """`zone_price` is positive where a zone is being held down, and negative where up.
+
+        The answer rises at once, but falls by the share `release` a step, or it would chase the
+        prices that it moves.
+        """
+        harm = zone_price @ self._behind
+        price = self._price + np.maximum(harm, _CAUTION * harm)
+        self._highest = np.maximum(price, self._highest * (1 - release) + 1e-30) * self.can_move
+        return self._highest

@@ -39,6 +39,15 @@ class Zones:
         self.per_kvar: Matrix = model.sensitivity(watched, response.kvar).dense().astype(np.float32)
         self.per_kw: Matrix = model.sensitivity(watched, response.kw).dense().astype(np.float32)
         self.per_tap: Matrix = model.sensitivity(watched, model.taps).dense()
+        tap_per_relay = np.linalg.pinv(self.per_tap[self.count :], rcond=1e-3)
+        self.follows_relays: Matrix = self.per_tap[: self.count] @ tap_per_relay
+        of_node, of_site = (
+            np.zeros(len(grid.network.node_bus), np.intp),
+            np.zeros(len(grid.sites), np.intp),
+        )
+        of_node[served] = zone
+        of_site[grid.site_legs.site] = of_node[grid.site_legs.plus]
+        self.of_inverter: Indices = of_site[grid.inverters.site]
 
     def read(self, voltage_pu: Vector) -> tuple[Vector, Vector, int]:
         """Return each zone's highest and lowest voltage, and how many nodes were read."""
@@ -52,9 +61,7 @@ class Zones:
 
     def lasting(self, sensitivity: Matrix) -> Matrix:
         """Return what is left of each zone's sensitivity once the regulators have answered."""
-        zones, relays = slice(self.count), slice(self.count, None)
-        taps = np.linalg.pinv(self.per_tap[relays], rcond=1e-3) @ sensitivity[relays]
-        return sensitivity[zones] - self.per_tap[zones] @ taps
+        return sensitivity[: self.count] - self.follows_relays @ sensitivity[self.count :]
 
 
 def _signatures(feeder: FeederResponse, nodes: Output) -> Matrix:
