@@ -48,7 +48,9 @@ def baseline(usual: bool, steps: int, master: Path, sizes: tuple[int, int, int])
         stack.callback(helics.stop, 0)
         ports = (helics.take("address").rpartition(":")[2], int(mqtt.url.rpartition(":")[2]))
         job = bare_loop.Job(usual, master, steps, *sizes, *ports)
-        sides = [Process(s.__name__, partial(s, job)) for s in (bare_loop.feeder, bare_loop.controller)]
+        sides = [
+            Process(s.__name__, partial(s, job)) for s in (bare_loop.feeder, bare_loop.controller)
+        ]
         for side in sides:
             stack.callback(side.stop, 0)
         return [1e3 * seconds for seconds in sides[0].take("seconds")]
@@ -68,13 +70,15 @@ def main() -> None:
         direct_s = time.perf_counter() - began
     usual_ms, usual_solve_ms = baseline(True, 200, master, sizes)
     floor_ms, step_ms = (before + after) / 2, 1e3 * summary["wall_s"] / summary["steps"]
-    print(f"Floor         {floor_ms:7.3f} ms a step (before {before:.3f}, after {after:.3f}; OpenDSS {solve_ms:.3f})")
-    print(f"Usual script  {usual_ms:7.3f} ms a step (OpenDSS {usual_solve_ms:.3f})")
-    print(f"gridloop      {step_ms:7.3f} ms a step: {summary['steps']} steps in {summary['wall_s']:.1f} s")
+    print(f"Floor: {floor_ms:.3f} ms a step ({before:.3f} before the run, {after:.3f} after)")
+    print(f"Usual script: {usual_ms:.3f} ms a step")
+    print(f"  of which OpenDSS: {solve_ms:.3f} and {usual_solve_ms:.3f} ms")
+    print("gridloop: {:.3f} ms a step, {steps} steps in {wall_s:.1f} s".format(step_ms, **summary))
     print(f"  {step_ms / floor_ms:.2f} times the floor (target: at most 1.5)")
     print(f"  {usual_ms / step_ms:.1f} times faster than the usual script (target: at least 10)")
-    print(f"  record {megabytes:.0f} MB (target: under 200); median latency {summary['latency_ms']['p50']:.3f} ms")
-    print(f"  {summary['node_minutes_outside']:.2f} node-minutes outside, {summary['tap_steps']} tap steps")
+    print(f"  median latency {summary['latency_ms']['p50']:.3f} ms")
+    print(f"  record {megabytes:.0f} MB (target: under 200)")
+    print("  {node_minutes_outside:.2f} node-minutes outside, {tap_steps} taps".format(**summary))
     print(f"Direct, ieee1547 and uncontrolled: {direct_s:.1f} s in all (target: under 20)")
 
 

@@ -4,6 +4,7 @@ Only child processes import this module: importing pyhelics installs an exceptio
 handler.
 """
 
+import secrets
 import sys
 import threading
 from collections.abc import Iterator
@@ -52,6 +53,8 @@ class Federate:
         host, _, port = broker.rpartition(":")
         info = h.helicsCreateFederateInfo()
         h.helicsFederateInfoSetCoreTypeFromString(info, _CORE)
+        # Without a name of its own, it would share the core of this process's other federate.
+        h.helicsFederateInfoSetCoreName(info, f"{name}_{secrets.token_hex(4)}")
         h.helicsFederateInfoSetCoreInitString(
             info,
             f"--federates=1 --broker_address={host} --brokerport={port} "

@@ -42,7 +42,7 @@ class FeederKeys:
         if shared:
             key = settings.source_key or f"{name}/source_pu"
             self._source = federate.input(key, "pu", required=settings.source_key is not None)
-        federate.start(every_step=True)
+        federate.start(every_step=True, after_others=shared)
 
     def publish(self, frame: bytes | None, state: Measurement | None, next_s: float) -> None:
         """Publish a step, and move on to the time of the next, which delivers it."""

@@ -29,7 +29,7 @@ _SILENT = logging.Logger("mqtt", logging.CRITICAL)
 
 
 def run_async(main: Coroutine[Any, Any, T]) -> T:
-    """Run a coroutine on a loop that aiomqtt works with: Windows' default one lacks `add_reader`."""
+    """Run on a loop that aiomqtt works with: Windows' default one lacks `add_reader`."""
     if sys.platform == "win32":
         factory: Callable[[], asyncio.AbstractEventLoop] = asyncio.SelectorEventLoop
     else:
@@ -89,7 +89,7 @@ class MqttClient:
             self._task.cancel()
             raise RunError(
                 f"The {self._role} cannot connect to the MQTT broker at {self._settings.url} "
-                f"({self._failure or 'no answer'}).\nCheck mqtt.url and that the broker is running. "
+                f"({self._failure or 'no answer'}).\nCheck mqtt.url and that the broker runs. "
                 "Credentials come from GRIDLOOP_MQTT_USERNAME and GRIDLOOP_MQTT_PASSWORD."
             )
         return self

@@ -5,7 +5,7 @@ from urllib.parse import quote
 
 
 def level(name: str) -> str:
-    """Make a user's name into one topic level: `/`, `+`, `#` and the like become `%2F` and so on."""
+    """Make a user's name into one topic level: `/`, `+`, `#` and the like are percent-encoded."""
     return quote(name, safe="")
 
 

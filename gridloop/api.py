@@ -41,7 +41,7 @@ def replay(
     *,
     overwrite: bool = False,
 ) -> Run:
-    """Repeat a run from its record. With `overrides`, ask what another controller would have done."""
+    """Repeat a run from its record. With `overrides`, ask what another controller would do."""
     return _finished(
         replay_record(Path(record), Path(out), overrides or {}, _log.warning, overwrite)
     )
