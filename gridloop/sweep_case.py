@@ -47,11 +47,10 @@ class CaseProcess:
 
         Errors call the scenario `name`.
         """
-        if record is None:
-            members = [member | _THIN for member in document.get("feeders", ())]
-            document = document | ({"feeders": members} if members else _THIN)
-        else:
+        if record is not None:
             shutil.rmtree(record, ignore_errors=True)  # of an attempt that was cut short
+        elif "feeders" not in document:  # the totals of several come from their tables
+            document = document | _THIN
         process = self._started()
         with tempfile.TemporaryDirectory(prefix="gridloop-", ignore_cleanup_errors=True) as scratch:
             path = Path(scratch, "case.toml")

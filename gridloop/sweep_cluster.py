@@ -4,6 +4,7 @@ import io
 import re
 import tempfile
 import threading
+import time
 import warnings
 import zipfile
 from collections import deque
@@ -22,6 +23,7 @@ from gridloop.sweep_case import CaseProcess, Outcome
 from gridloop.sweep_grid import SweepCase, joined
 
 CONNECT_S = 10
+_POLL_S = 0.1
 _PER_THREAD = 2  # cases handed out ahead, so that no worker waits while the next is packed
 _AGAIN = "The finished cases are kept: run the same sweep again to go on."
 _on_worker = threading.local()
@@ -37,8 +39,6 @@ def run_on_cluster(
 ) -> Generator[tuple[SweepCase, Outcome], None, None]:
     """Yield each case as it ends. Dask runs a case again if its worker dies."""
     with _connect(address) as client:
-        from distributed import wait
-
         waiting, running = deque(cases), dict[Any, SweepCase]()
         if not (threads := _threads(client, address)):
             tell(f"The cluster at {address} has no workers yet. Waiting for one.")
@@ -58,9 +58,7 @@ def run_on_cluster(
                 with warnings.catch_warnings(action="ignore", category=UserWarning):  # of its size
                     future = client.submit(run_parcel, *job, bool(records), timeout_s, pure=False)
                 running[future] = case
-            with suppress(TimeoutError, CancelledError):
-                if running:
-                    wait(list(running), timeout=1, return_when="FIRST_COMPLETED")
+            time.sleep(_POLL_S)
             threads = _threads(client, address)
             for future in [future for future in running if future.done()]:
                 case = running.pop(future)
