@@ -28,7 +28,7 @@ class Folder:
         self._listings: dict[Path, dict[str, list[str]]] = {}
         self._bytes = self._reads = 0
 
-    def find(self, written: str, *, folder: bool = False) -> Path | None:
+    def find(self, written: str, *, folder: bool = False, by_tail: bool = True) -> Path | None:
         """Return the file that a script means, whatever its letter case and slashes."""
         name = written.strip().replace("\\", "/")
         parts = [part for part in name.split("/") if part]
@@ -37,7 +37,7 @@ class Folder:
             if found := self._walk(start, parts[1:] if Path(name).drive else parts, folder):
                 return found
         # A full path on the author's machine: look for its longest tail beside the master file.
-        for skipped in range(1, len(parts) if absolute else 0):
+        for skipped in range(1, len(parts) if absolute and by_tail else 0):
             for start in (self.current, self.home, self.home.parent):
                 if found := self._walk(start, parts[skipped:], folder):
                     self.notes.append(f"{written} is not on this machine; used {found.name}.")

@@ -77,7 +77,7 @@ class Reader:
         return tuple(notes)
 
     def _given(self, path: Path) -> Path:
-        found = Folder(Path()).find(str(path))
+        found = Folder(Path()).find(str(path), by_tail=False)
         if found is None:
             what = "this is a folder, not a file." if path.is_dir() else "there is no such file."
             raise StatementError(what, "Check the path.")

@@ -218,6 +218,13 @@ def test_includes_that_multiply_are_refused(tmp_path, monkeypatch, module, limit
         script_of(tmp_path, HEAD + "redirect 0.dss")
 
 
+def test_a_missing_master_is_not_replaced_by_a_namesake(tmp_path, monkeypatch):
+    script_of(tmp_path, HEAD)
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match="no such file"):
+        read_script(tmp_path / "absent" / "master.dss")
+
+
 def test_what_is_tolerated_is_noted(tmp_path):
     script = script_of(tmp_path, HEAD + LOAD + "new load.one kw=5\nbuscoords gone.csv\n" + BASES)
     assert extract_network(script).loads.kw.tolist() == [5]
