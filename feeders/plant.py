@@ -1,7 +1,8 @@
 """The plant: an OpenDSS circuit, its devices, and the traces and events that drive them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -49,11 +50,15 @@ class Reading:
 
     state: Measurement
     converged: bool
-    loss_kw: float
+    losses: Callable[[], float]  # in kW; worked out when asked for, off the step's path
     load: float  # the load trace's multiplier, weighted by rating where it has several columns
     solar: float
     sun_kw: Vector  # what the trace offers each inverter, whatever an external one reports
     acting: Setpoints | None  # None while the devices follow their fallback
+
+    @property
+    def loss_kw(self) -> float:
+        return self.losses()
 
 
 class Plant:
@@ -100,8 +105,8 @@ class Plant:
         state.car_remaining_kwh = self.chargers.remaining_kwh
         self._stored_kwh, self._kvar = state.battery_kwh, state.inverter_kvar
         state.taps, state.capacitors = self._circuit.taps, self._circuit.capacitors
-        loss_kw = self._read(state) if converged else self._blank(state)
-        return Reading(state, converged, loss_kw, load, solar, self._sun_kw, acting)
+        losses = self._read(state) if converged else self._blank(state)
+        return Reading(state, converged, losses, load, solar, self._sun_kw, acting)
 
     def close(self) -> None:
         self._circuit.close()
@@ -115,6 +120,7 @@ class Plant:
                 "Check that loads, inverters and chargers are within what the feeder can carry, "
                 "and that the traces are multipliers near 1."
             )
+        self._circuit.follow_closely()
         self._find_dead_sites()
 
     def _drive(
@@ -204,7 +210,7 @@ class Plant:
             )
         self._circuit.set_sites(kw, sum_by(grid.inverters.site, state.inverter_kvar, count))
 
-    def _read(self, state: Measurement) -> float:
+    def _read(self, state: Measurement) -> Callable[[], float]:
         circuit = self._circuit
         voltage_v, head = circuit.voltage_v(), circuit.head_kva()
         state.head_kw, state.head_kvar = head.real, head.imag
@@ -214,12 +220,12 @@ class Plant:
         if self._read_loads:
             kva = circuit.load_kva()
             state.load_kw, state.load_kvar = kva.real.copy(), kva.imag.copy()
-        return self._losses.kw(voltage_v, circuit.taps, circuit.closed)
+        return partial(self._losses.kw, voltage_v, circuit.taps, circuit.closed)
 
-    def _blank(self, state: Measurement) -> float:
+    def _blank(self, state: Measurement) -> Callable[[], float]:
         state.voltage_pu = np.full(len(self._grid.network.node_bus), np.nan)
         state.site_pu = np.full(len(self._grid.sites), np.nan)
-        return np.nan
+        return lambda: np.nan
 
     def _meet(self, conditions: Conditions) -> None:
         self.conditions = conditions

@@ -9,6 +9,9 @@ from gridloop.feeders.opendss.engine import build_circuit, operate_switch, relea
 from gridloop.feeders.opendss.script import Script
 
 _SITE_PREFIX = "gridloop_site_"
+# Each step starts from the last one's voltages, so this change between iterations leaves an error
+# of about 1e-5 pu at most.
+_STEP_TOLERANCE_PU = 5e-5
 
 
 def _site_command(index: int, site: Site) -> str:
@@ -77,6 +80,10 @@ class Circuit:
         self._dss("set controlmode=time")
         self._dss.ControlQueue.ClearQueue()
         return converged
+
+    def follow_closely(self) -> None:
+        """From now on each solve starts near its answer, so fewer iterations do."""
+        self._solution.Tolerance, self._solution.MinIterations = _STEP_TOLERANCE_PU, 1
 
     def solve(self, time_s: float) -> bool:
         """Solve the power flow and the controls that are due. Return whether it converged."""

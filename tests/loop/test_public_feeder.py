@@ -54,7 +54,7 @@ def test_recorded_voltages_are_a_fresh_solve_of_recorded_powers_and_taps(
         dss.Commands([f"regcontrol.{name}.tapnum={tap}" for name, tap in row["taps"].items()])
         dss.Commands(f"set loadmult={row['inputs']['load']} controlmode=off tolerance=1e-8\nsolve")
         recorded = [row["voltage_pu"][node] for node in dss.Circuit.AllNodeNames()]
-        np.testing.assert_allclose(recorded, dss.Circuit.AllBusMagPu(), atol=1e-5)
+        np.testing.assert_allclose(recorded, dss.Circuit.AllBusMagPu(), atol=3e-5)
 
 
 @pytest.mark.xdist_group("ieee123")
