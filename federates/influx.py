@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 from contextlib import suppress
+from typing import Any
 
 from influxdb_client import InfluxDBClient
 from influxdb_client.rest import ApiException
@@ -79,7 +80,8 @@ class InfluxClient:
                 return
             except ApiException as error:
                 # From version 2 on, a 404 means that the bucket is missing, not the API.
-                version = (error.headers or {}).get("X-Influxdb-Version", "1").lstrip("v")
+                headers: Any = error.headers or {}
+                version = headers.get("X-Influxdb-Version", "1").lstrip("v")
                 if error.status != 404 or self._api == "v2" or not version.startswith("1"):
                     raise
         where = {"db": bucket, "precision": "u"}
