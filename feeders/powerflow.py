@@ -88,9 +88,8 @@ class PowerFlow:
         Power drawn is positive, at the sites too.
         """
         network, loads = self.network, self.network.loads
-        if np.ndim(load_kva) == 0:
-            load_kva = load_kva * (loads.kw + 1j * loads.kvar)
-        kva = self.load_shares @ load_kva + self._generated_kva
+        each_kva = load_kva if np.ndim(load_kva) else load_kva * (loads.kw + 1j * loads.kvar)
+        kva = self.load_shares @ each_kva + self._generated_kva
         rated_va = 1e3 * (kva if site_kva is None else kva + self.site_shares @ site_kva)
         switching = switching or Switching.of(network)
         wiring = self.wiring(switching)

@@ -49,7 +49,9 @@ class Relays:
         for index, first, regulator in self._choices:
             ends = np.array(regulator.candidates)
             volts = np.abs(np.where(ends == GROUND, 0, voltage_v[ends]) @ [1, -1])
-            followed[index] = first + (volts.argmax() if regulator.pick == "max" else volts.argmin())
+            followed[index] = first + (
+                volts.argmax() if regulator.pick == "max" else volts.argmin()
+            )
         return rows[followed]
 
     def _at(self, taps: Vector) -> Phasors:
@@ -65,7 +67,7 @@ class Relays:
         for other, tap in zip(self._network.regulators, taps, strict=True):
             if other.element == regulator.element:
                 scale[other.winding] = (1 + other.step_pu * other.tap) / (1 + other.step_pu * tap)
-        at = regulator.sensed_winding * scale.shape[1] + phase
+        at = regulator.sensed_winding * len(scale[0]) + phase
         amps = scale.flat[at] * element.admittance_s[at] * scale.ravel()
         nodes = np.append(element.nodes, pt)
         weights = np.append(

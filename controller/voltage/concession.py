@@ -6,7 +6,7 @@ from gridloop.controller.voltage.zones import Zones
 from gridloop.feeders.arrays import Mask, Matrix, Vector
 
 _FOLLOWING = 0.5  # a zone that moves this much with a relay is in that regulator's hands
-_EFFORT = 0.5  # of what vars can do without the regulator noticing
+_EFFORT = 0.3  # of what vars can do without the regulator noticing
 
 
 class Concession:

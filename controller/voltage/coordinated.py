@@ -74,7 +74,9 @@ class CoordinatedControl:
 
     def set_reference(self, kvar: Vector | None, max_kw: Vector | None = None) -> None:
         """Spend the fewest vars beyond `kvar`, and produce at most `max_kw`. None clears each."""
-        self._reference_kvar = np.zeros(len(self._kva)) if kvar is None else np.nan_to_num(kvar)
+        self._reference_kvar: Vector = (
+            np.zeros(len(self._kva)) if kvar is None else np.nan_to_num(kvar)
+        )
         self._cap_kw = self._kva if max_kw is None else np.maximum(np.fmin(max_kw, self._kva), 0)
 
     def step(self, measurement: Measurement) -> tuple[Vector, Vector]:
@@ -93,12 +95,12 @@ class CoordinatedControl:
         if self._detector.watch(m.time_s, terminal_pu, m.inverter_kvar):
             self._smoothing = self._design.smoothing * self._detector.gain
             optimiser.pace = max(float(self._detector.gain.min()), _LOWEST_PACE)
-        centre = self._centre_kvar + self._glide * (self._reference_kvar - self._centre_kvar)
-        self._centre_kvar = centre = flushed(centre)
+        move_kvar = self._glide * (self._reference_kvar - self._centre_kvar)
+        self._centre_kvar = flushed(self._centre_kvar + move_kvar)
         if self._aim_pu is not optimiser.aim_pu:
             self._aim_pu = high_pu, turned_low_pu = optimiser.aim_pu
             self._guard.curve = self._design.guard(-turned_low_pu, high_pu)
-        base_kvar = centre + self._guard.step(terminal_pu, self._smoothing)
+        base_kvar = self._centre_kvar + self._guard.step(terminal_pu, self._smoothing)
         return optimiser.step(m, highest, lowest, base_kvar, self._cap_kw)
 
     def status(self) -> Status:

@@ -37,7 +37,8 @@ class Curtailment:
         self.restart()
 
     def restart(self) -> None:
-        self.cut_kw, self._eased_kw = np.zeros((2, len(self._dark_kw)))
+        self.cut_kw: Vector = np.zeros(len(self._dark_kw))
+        self._eased_kw = self.cut_kw
 
     def relief_pu(self) -> Vector:
         """Return how far each zone is being lowered by curtailing its own contributors."""

@@ -52,7 +52,7 @@ class Loop:
         """`emphasis` is the relative size of each channel's G, where those differ."""
         root = np.sqrt(slope)[:, None]
         if len(slope) <= _EXACT_UP_TO:
-            self._basis = np.eye(len(slope))
+            self._basis: Matrix = np.eye(len(slope))
         else:
             weight = root * np.sqrt(np.reshape(emphasis, (-1, 1)))
             self._basis = _dominant_subspace(sensitivity, weight)

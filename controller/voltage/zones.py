@@ -25,7 +25,7 @@ class Zones:
         grid, response = feeder.grid, feeder.typical
         model, served = response.model, grid.served
         nodes = model.node_pu(served)
-        zone = np.arange(len(served))
+        zone: Indices = np.arange(len(served))
         if len(served) > most:
             zone = _cluster(_signatures(feeder, nodes), most)
         size = np.bincount(zone)
