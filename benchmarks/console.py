@@ -5,6 +5,7 @@ script; and with Chromium drawing that page on this same machine. Options such a
 `time.step=100ms` are passed on to `--set`.
 """
 
+import itertools
 import os
 import shutil
 import subprocess
@@ -21,7 +22,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from support.console import ask, chromium, find, visit
 
 RUN_S = 30
-WATCH_S = 20
+WATCH_S = 16
 COUNT_STEPS_SHOWN = """seconds => new Promise(resolve => {
   const shown = [];
   const note = () => requestAnimationFrame(() => shown.push(performance.now()));
@@ -52,8 +53,10 @@ def request_as_a_page(url, server):
         time.sleep(0.25)
     ask(url, "api/scene")
     server.cpu_percent()
-    for tick in range(4 * WATCH_S):
-        began = time.monotonic()
+    end = time.monotonic() + RUN_S - 4
+    for tick in itertools.count():
+        if (began := time.monotonic()) > end:
+            break
         ask(url, "api/now")
         if tick % 3 == 0:
             ask(url, "api/series")
@@ -70,6 +73,8 @@ def draw_in(browser):
             shown = page.evaluate(COUNT_STEPS_SHOWN, WATCH_S / 2)
             find(page, "pv")
             with_history = page.evaluate(COUNT_STEPS_SHOWN, WATCH_S / 2)
+            if (status := page.inner_text("#status")) != "Live":
+                print(f"The page says {status}, so the rates below are too low")
         rates = [len(times) / (WATCH_S / 2) for times in (shown, with_history)]
         print(
             "Refreshes a second: {:.1f}, and {:.1f} with a device open (target: 2)".format(*rates)

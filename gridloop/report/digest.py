@@ -33,7 +33,7 @@ class FeederDigest:
     @classmethod
     def read(cls, name: str, record: Record) -> "FeederDigest":
         layout, last_step, taps, tap_steps = record.layout, -1, None, 0.0
-        trend, latency = Trend(_NAMES, layout.step_s, 2 * POINTS), Trend(["ms"], layout.step_s)
+        trend, latency = (Trend(names, layout.step_s, 2 * POINTS) for names in (_NAMES, ["ms"]))
         lowest = highest = np.full(len(layout.served), np.nan)
         for batch in record.batches():
             pu, now = served_pu(batch, layout), matrix(batch, "taps")

@@ -63,10 +63,13 @@ def width_for(span_s: float, step_s: float, most: int) -> float:
 
 
 class Trend:
-    """Samples in time order. The newest `recent` stay as they are, and older ones are binned."""
+    """Samples in time order. The newest `recent` stay as they are, and older ones are binned.
+
+    Binning starts at twice `capacity` samples, so by default a day of seconds is kept whole.
+    """
 
     def __init__(
-        self, names: Sequence[str], step_s: float, capacity: int = 16_000, recent: int = 0
+        self, names: Sequence[str], step_s: float, capacity: int = 45_000, recent: int = 0
     ) -> None:
         self.names = list(names)
         self._step_s, self._capacity, self._recent = step_s, capacity, recent

@@ -126,7 +126,7 @@ def recorded_until(run, step):
 
 def test_the_slider_shows_the_records_values(browser, run, record_url):
     with visit(browser, record_url) as page:
-        for step, at_risk in ((15, "none of 1"), (45, "1 of 2"), (119, "none of 0")):
+        for step, at_risk in ((15, "none of 1"), (45, "1 of 2"), (119, "none plugged in")):
             page.fill("#slider", str(step))
             expect(page.locator("#step")).to_have_text(f"step {step} of 120")
             assert_page_equals_record(page, run, step)

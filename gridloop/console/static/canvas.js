@@ -110,8 +110,9 @@ export function markers(pen, points, radius, side, style, hollow) {
 }
 
 export function addTo(groups, key, item) {
-  if (!groups.has(key)) groups.set(key, []);
-  groups.get(key).push(item);
+  const group = groups.get(key);
+  if (group) group.push(item);
+  else groups.set(key, [item]);
 }
 
 /** The index of the point that is nearest to the pointer and within reach, or null. */

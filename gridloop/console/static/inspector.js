@@ -24,7 +24,7 @@ function bus({ scene, frame, history }, index) {
     return lineOf(history, name, label, style, { value: frame.voltage_pu[node], format: pu });
   });
   const km = scene.bus_distance_km[index];
-  const unserved = nodes.some((node) => scene.isServed[node]) ? "" : " · no load, so no limits";
+  const unserved = nodes.some((node) => scene.isServed[node]) ? "" : " · not served";
   const note = `voltage in pu${km ? ` · ${number(km, 2)} km from the source` : ""}${unserved}`;
   return { lines, note, options: { limits: frame.limits_pu } };
 }

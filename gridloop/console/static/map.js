@@ -23,6 +23,9 @@ function fit(scene) {
 
 function project(width, height) {
   const { scene, x, y, zoom, dx, dy } = camera;
+  const view = `${[width, height, rem, zoom, dx, dy]}`;
+  if (view === camera.view) return points;
+  camera.view = view;
   let [across, down] = [(width - 4 * rem) / x.size, (height - 3 * rem) / y.size];
   if (scene.schematic) down = Math.min(down, 4 * rem);
   else across = down = Math.min(across, down);
@@ -55,22 +58,23 @@ function looks(scene, frame) {
 }
 
 function drawBranches(pen, scene, look, weight) {
-  const groups = new Map();
+  const [thin, thick] = [new Map(), new Map()];
   for (const ends of scene.branches) {
     const [from, to] = scene.parent[ends[0]] === ends[1] ? [ends[1], ends[0]] : ends;
     const trunk = Math.min(scene.nodesAt[from].length, scene.nodesAt[to].length) >= 3;
-    addTo(groups, `${look[to].style}|${trunk ? 1.9 : 1}`, [points[from], points[to]]);
+    addTo(trunk ? thick : thin, look[to].style, [points[from], points[to]]);
   }
-  pen.lineCap = pen.lineJoin = "round";
-  for (const [key, lines] of groups) {
-    const [style, width] = key.split("|");
-    pen.beginPath();
-    for (const [from, to] of lines) {
-      pen.moveTo(...from);
-      if (scene.schematic) pen.lineTo(from[0], to[1]);
-      pen.lineTo(...to);
+  pen.lineCap = weight > 1 ? "round" : "butt"; // thousands of round ends are slow, and too small to see
+  for (const [groups, width] of [[thin, weight], [thick, 1.9 * weight]]) {
+    for (const [style, lines] of groups) {
+      pen.beginPath();
+      for (const [from, to] of lines) {
+        pen.moveTo(from[0], from[1]);
+        if (scene.schematic) pen.lineTo(from[0], to[1]);
+        pen.lineTo(to[0], to[1]);
+      }
+      stroke(pen, style, width);
     }
-    stroke(pen, style, width * weight);
   }
 }
 

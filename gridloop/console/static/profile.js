@@ -6,7 +6,7 @@ import { DEAD_PU, describeBus, isShown, sideOf } from "./feeder.js";
 import { select, state } from "./state.js";
 
 const canvas = $("profile");
-let placed = new Map(); // node to [x, y]
+let placed = []; // [x, y] of each node that is drawn
 
 /** Each bus's distance: in km, or in branches where the model's lines have no lengths. */
 function distances(scene) {
@@ -26,18 +26,19 @@ function voltageRange(frame, nodes) {
 function drawPhase(pen, nodes) {
   const { scene, frame } = state;
   const groups = new Map();
+  const crowded = nodes.length > 600;
   pen.beginPath();
   for (const node of nodes) {
-    if (placed.has(scene.upstream[node])) {
-      pen.moveTo(...placed.get(scene.upstream[node]));
-      pen.lineTo(...placed.get(node));
+    const [from, to] = [placed[scene.upstream[node]], placed[node]];
+    if (from && !(crowded && to[0] - from[0] < 0.2 && scene.isServed[node])) { // or services hide the rest
+      pen.moveTo(from[0], from[1]);
+      pen.lineTo(to[0], to[1]);
     }
     if (scene.isServed[node]) {
       const key = `${sideOf(frame.voltage_pu[node], frame.limits_pu)}|${scene.isEstimated[node] ? 1 : ""}`;
-      addTo(groups, key, placed.get(node));
+      addTo(groups, key, to);
     }
   }
-  const crowded = nodes.length > 600;
   stroke(pen, crowded ? colour.band : colour.muted, 1);
   const radius = crowded ? 0.9 : nodes.length > 120 ? 1.5 : 2.2;
   for (const key of [...groups.keys()].sort()) {
@@ -58,7 +59,7 @@ export function drawProfile() {
     .filter(([, nodes]) => nodes.length);
   const [range, reach] = [voltageRange(frame, shown), [0, 1.03 * distance.reduce((a, b) => Math.max(a, b)) || 1]];
   const each = (width - 2.2 * rem) / phases.length;
-  placed = new Map();
+  placed = scene.nodes.map(() => null);
   phases.forEach(([name, nodes], index) => {
     const left = 3 * rem + index * each;
     const box = { left, right: left + each - 0.9 * rem, top: 1.7 * rem, bottom: height - 1.3 * rem };
@@ -68,15 +69,14 @@ export function drawProfile() {
     for (const [value, text] of ticks(reach, each / (2.8 * rem))) {
       if (x(value) < box.right - 0.5 * rem) label(pen, text, x(value), height - 0.5 * rem, "center");
     }
-    for (const node of nodes) placed.set(node, [x(along(node)), Math.min(y(frame.voltage_pu[node]), box.bottom)]);
+    for (const node of nodes) placed[node] = [x(along(node)), Math.min(y(frame.voltage_pu[node]), box.bottom)];
     drawPhase(pen, nodes);
   });
 }
 
 function busAt(event) {
-  const nodes = [...placed.keys()];
-  const index = nearest(event, nodes.length, (i) => placed.get(nodes[i]));
-  return index === null ? null : state.scene.node_bus[nodes[index]];
+  const node = nearest(event, placed.length, (index) => placed[index] ?? [NaN, NaN]);
+  return node === null ? null : state.scene.node_bus[node];
 }
 
 canvas.onpointermove = (event) => {

@@ -47,7 +47,8 @@ function overrides({ scene, frame }) {
 function risks({ scene, frame }) {
   $("risk-panel").hidden = !scene.chargers.ids.length;
   const count = frame.at_risk.length;
-  write($("risk-count"), `${count ? whole(count) : "none"} of ${whole(frame.cars)}`, count ? "bad" : "soft");
+  const share = frame.cars ? `${count ? whole(count) : "none"} of ${whole(frame.cars)}` : "none plugged in";
+  write($("risk-count"), share, count ? "bad" : "soft");
   const soonest = frame.at_risk.toSorted((a, b) => a[1] - b[1]).slice(0, MOST_CARS);
   list($("risks"), soonest, (car) => `${scene.run} ${car}`, ([index, leaves_s]) =>
     make("li", "", link(scene.chargers.ids[index], { kind: "charger", index }), make("span", "soft", `leaves ${minute(scene, leaves_s)}`)),

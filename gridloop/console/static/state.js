@@ -38,7 +38,10 @@ export function timeRange() {
   const { scene, frame, tile, live, span_s } = state;
   const planned_s = (live ? (scene.steps ?? Infinity) : Math.max(tile.last_step, 1)) * scene.step_s;
   if (span_s >= planned_s) {
-    return [0, planned_s < Infinity ? planned_s : Math.max(1.25 * frame.time_s, 60 * scene.step_s)];
+    // A live axis doubles now and then, so that the run so far fills a good part of it.
+    const first_s = planned_s < Infinity ? planned_s / 8 : 60 * scene.step_s;
+    const grown_s = first_s * 2 ** Math.max(Math.ceil(Math.log2((1.15 * frame.time_s) / first_s)), 0);
+    return [0, live ? Math.min(grown_s, planned_s) : planned_s];
   }
   const start = live ? frame.time_s - 0.8 * span_s : (Math.round((4 * frame.time_s) / span_s) - 2) * span_s / 4;
   const within = Math.min(Math.max(start, 0), planned_s - span_s);
