@@ -69,13 +69,28 @@ def power_flows(folder):
         linear, power = linear_flow(model, loads, flow.voltage)
         true_pu = network.gauge.magnitude_pu(volts)
         error = network.gauge.magnitude_pu(model.network_voltage_v(linear)) - true_pu
+        served = network.legs(network.loads.sites).plus
         true_power = (flow.voltage * sweep.branch_currents(flow).conj())[1:-1]
+        sweep_pu = np.max(np.abs(volts - network.voltage_v) / network.node_base_v)
+        flow_share = np.abs(power[1:-1] - true_power).max() / np.abs(true_power).max()
         print(
-            f"  {name}: sweep {np.max(np.abs(volts - network.voltage_v) / network.node_base_v):.1e} pu; "
-            f"linear {np.abs(error).max():.1e} pu (Gan {gan_pu:.1e}), "
-            f"flow {100 * np.abs(power[1:-1] - true_power).max() / np.abs(true_power).max():.1f}% "
-            f"of the largest (Gan {gan_percent}%)"
+            f"  {name}: sweep {sweep_pu:.1e} pu; linear {np.abs(error[served]).max():.1e} pu, "
+            f"since the last regulator {np.abs(since_regulator(model, error)[served]).max():.1e} "
+            f"(Gan {gan_pu:.1e}); flow {flow_share:.1%} of the largest (Gan {gan_percent}%)"
         )
+
+
+def since_regulator(model, error):
+    """Return the part of each node's error that arises after its regulator."""
+    network = model.network
+    outputs = {network.elements[r.element].buses[r.winding] for r in network.regulators}
+    inherited = np.zeros((len(model.buses), network.node_number.max() + 1))
+    bus, number = model.node_bus[model.node], network.node_number
+    for index, each in enumerate(model.buses[1:], start=1):
+        inherited[index], nodes = inherited[each.parent], np.flatnonzero(bus == index)
+        if network.node_bus[nodes[0]] in outputs:
+            inherited[index, number[nodes]] = error[nodes]
+    return error - inherited[bus, number]
 
 
 def relaxations(folder):
@@ -83,8 +98,9 @@ def relaxations(folder):
     for name, (master, *_) in IEEE.items():
         found = gridloop.opf(folder / master, "sdp")
         print(
-            f"  {name}, limits {found.limits_pu}: {found.status}, rank ratio {found.rank_ratio:.0e}, "
-            f"loss {found.loss_kw:.3f} kW, OpenDSS {found.plant.loss_kw:.3f} kW"
+            f"  {name}, limits {found.limits_pu}: {found.status}, rank ratio "
+            f"{found.rank_ratio:.0e}, loss {found.loss_kw:.3f} kW, "
+            f"OpenDSS {found.plant.loss_kw:.3f} kW"
         )
     found = gridloop.opf("sce56", "sdp", source_pu=1.06)
     print(
@@ -129,9 +145,9 @@ def speed(name):
         cold_ms, cold = fastest(lambda load=load: Gradient(feeder.sweep).solve(problem(load)), 20)
         print(
             f"  load {change}: cvxpy {convex_ms:.0f} ms; warm {warm_ms:.2f} ms, "
-            f"{convex_ms / warm_ms:.0f} times faster (target 70), {warm.cost / convex.cost - 1:+.4%} "
-            f"(target 0.1%); cold {cold_ms:.2f} ms, {convex_ms / cold_ms:.0f} times, "
-            f"{cold.cost / convex.cost - 1:+.4%}"
+            f"{convex_ms / warm_ms:.0f} times faster (target 70), "
+            f"{warm.cost / convex.cost - 1:+.4%} (target 0.1%); cold {cold_ms:.2f} ms, "
+            f"{convex_ms / cold_ms:.0f} times, {cold.cost / convex.cost - 1:+.4%}"
         )
 
 

@@ -117,8 +117,8 @@ def branch_flow(
     switching = switching or Switching.of(network)
     parent, members = radial_order(network, switching.closed)
     group = np.full(len(network.bus_names), -1)
-    for index, buses in enumerate(members):
-        group[buses] = index
+    for index, merged in enumerate(members):
+        group[merged] = index
     node_group = group[network.node_bus]
     order = np.argsort(node_group, kind="stable")[np.count_nonzero(node_group < 0) :]
     node = np.full(len(node_group), ABSENT)

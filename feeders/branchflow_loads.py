@@ -8,7 +8,7 @@ import numpy as np
 
 from gridloop.feeders.arrays import Indices, Matrix, Phasors, Vector
 from gridloop.feeders.branchflow import ABSENT, BranchFlow
-from gridloop.feeders.network import GROUND, Loads, Site
+from gridloop.feeders.network import GROUND, Loads, Network, Site
 
 IMPEDANCE_PU = 0.5  # below this OpenDSS makes every load its rated impedance
 
@@ -90,3 +90,17 @@ def model_ports(
     flat = model.flat_voltage
     live = np.abs(flat[high] - flat[low]) > 0.2
     return high, low, np.where(live, factor * model.network.node_base_v[plus] / base_v, 0.0)
+
+
+def capacitor_sites(network: Network, index: int) -> list[Site]:
+    """Return the single-phase units of a shunt capacitor, which share its kvar equally."""
+    element = network.elements[network.capacitors[index].element]
+    nodes, admittance = element.nodes.ravel(), np.abs(element.admittance_s)
+    rows, columns = np.nonzero(np.triu(admittance, 1) > 1e-6 * admittance.max())
+    bus, number = network.bus_names[element.buses[0]], np.append(network.node_number, 0)
+    kv = float(network.node_base_v[nodes.max()]) / 1e3
+    return [
+        Site(bus, (int(number[one]), int(number[other])), 1, False, kv)
+        for one, other in zip(nodes[rows], nodes[columns], strict=True)
+        if one != other
+    ]

@@ -130,7 +130,7 @@ def one_phase(model: BranchFlow, loads: Draws, devices: Draws) -> BranchFlow:
 def _along(vector: Phasors, turn: Phasors, bus: str, floor: float = 0.0) -> Phasors:
     """Return the number, as a 1 by 1 matrix, that makes `vector` out of `turn`."""
     factor = np.vdot(turn, vector) / len(turn)
-    if np.abs(vector - factor * turn).max() > UNBALANCE * max(abs(factor), floor):
+    if np.abs(vector - factor * turn).max() > UNBALANCE * max(float(abs(factor)), floor):
         raise _unbalanced(f"the phases differ on the way to bus {bus}")
     return np.array([[factor]])
 

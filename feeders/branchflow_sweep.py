@@ -73,8 +73,8 @@ class Sweep:
             MAX_SWEEPS,
         )
         supply = self.supply(current)
-        head = np.vdot(supply, self.head @ supply)
-        return Flow(converged, voltage, current, across, amps, slope, head, np.vdot(amps, across))
+        head, drawn = complex(np.vdot(supply, self.head @ supply)), complex(np.vdot(amps, across))
+        return Flow(converged, voltage, current, across, amps, slope, head, drawn)
 
     def supply(self, current: Phasors) -> Phasors:
         """Return the vector on which `head` acts."""

@@ -40,7 +40,8 @@ def radial_order(network: Network, closed: Mask) -> tuple[list[int], list[list[i
         layers.append(list(dict.fromkeys(layer)))
         depth.update(dict.fromkeys(layer, len(layers) - 1))
 
-    joined, above = DisjointSet(depth), {}
+    joined = DisjointSet(depth)
+    above: dict[int, int] = {}
     for layer in reversed(layers):
         for bus in layer:
             for other in neighbours[bus]:

@@ -10,32 +10,20 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from gridloop.controller.opf.methods import Method, Options, Outcome, optimise
-from gridloop.controller.opf.problem import Objective, capacitor_sites
+from gridloop.controller.opf.problem import Answer, Feeder, Objective
 from gridloop.feeders.admittance import Switching
-from gridloop.feeders.arrays import Phasors
 from gridloop.feeders.branchflow_tree import OutsideAssumptions
 from gridloop.feeders.devices import Batteries
-from gridloop.feeders.errors import InputError, Problems, problem
+from gridloop.feeders.errors import Problems
 from gridloop.feeders.grid import Grid, Timeline
 from gridloop.feeders.opendss.equipment import model_devices
 from gridloop.feeders.opendss.extract import extract_network
 from gridloop.feeders.opendss.script import Script, read_script, with_source_pu
-from gridloop.feeders.opendss.snapshot import Snapshot
+from gridloop.feeders.opendss.snapshot import PlantState, Snapshot
 
 USUAL_LIMITS_PU, WIDE_LIMITS_PU = (0.95, 1.05), (0.9, 1.1)
 LOSS_AGREEMENT = 0.005  # between a method and the plant
 VOLTAGE_AGREEMENT_PU = 2e-4
-
-
-@dataclass(frozen=True)
-class PlantState:
-    """What OpenDSS finds. The voltages are those of the served nodes."""
-
-    loss_kw: float
-    head_kw: float
-    head_kvar: float
-    voltage_min_pu: float | None
-    voltage_max_pu: float | None
 
 
 @dataclass(frozen=True)
@@ -104,7 +92,7 @@ def opf(
     # A published feeder may miss the usual limits just as it stands, whatever its devices do.
     as_written = not own_limits and limits_pu is None and source_pu is None and load == 1
     try:
-        return _solve(str(model), script, grid, options, WIDE_LIMITS_PU if as_written else None)
+        return _solve(script, grid, options, WIDE_LIMITS_PU if as_written else None)
     except OutsideAssumptions as outside:
         raise outside.about(model, method) from None
 
@@ -170,131 +158,87 @@ def _read(model: str | Path, source_pu: float | None) -> tuple[Script, Grid, boo
 
 
 def _solve(
-    name: str, script: Script, grid: Grid, options: Options, wider_pu: tuple[float, float] | None
+    script: Script, grid: Grid, options: Options, wider_pu: tuple[float, float] | None
 ) -> OpfResult:
-    network = grid.network
-    with closing(_Plant(script, grid, options)) as plant:
-        outcome = optimise(grid, plant.switching, options, wider_pu)
-        answer, limits = outcome.answer, outcome.feeder.grid.limits_pu
+    network, inverters = grid.network, grid.inverters
+    with closing(Snapshot(script, grid)) as plant:
+        if not plant.settle_at(options.load, np.minimum(options.pv * inverters.kw, inverters.kva)):
+            what = "the power flow has no solution at this load and sun."
+            raise script.error(None, what, "Lower --load or --pv.")
+        switching = Switching.of(network, plant.taps, plant.capacitors)
+        outcome = optimise(grid, switching, options, wider_pu)
+        limits = outcome.feeder.grid.limits_pu
         notes = [*script.notes, *network.notes]
         if limits != grid.limits_pu:
-            notes.append(
-                "No dispatch keeps this model within {} to {} pu, so the limits are {} to {} pu.".format(
-                    *grid.limits_pu, *limits
-                )
-            )
-        if not len(grid.inverters):
+            usual, wider = ("{} to {} pu".format(*pair) for pair in (grid.limits_pu, limits))
+            notes.append(f"No dispatch was found within {usual}, so the limits are {wider}.")
+        if not len(inverters):
             notes.append("The feeder has no inverters. A scenario file can add them.")
-        taps = dict(
-            zip((r.name for r in network.regulators), plant.switching.taps.tolist(), strict=True)
-        )
         result = OpfResult(
-            *(name, options.method, options.objective, outcome.status, outcome.message),
-            *(False, limits, taps, plant.uncontrolled),
+            model=script.name,
+            method=options.method,
+            objective=options.objective,
+            status=outcome.status,
+            message=outcome.message,
+            exact=False,
+            limits_pu=limits,
+            taps={
+                r.name: float(tap) for r, tap in zip(network.regulators, plant.taps, strict=True)
+            },
+            uncontrolled=plant.state(),
             c1_margin=outcome.c1_margin,
             notes=tuple(notes),
         )
-        if answer is None:
+        if outcome.answer is None:
             return result
-        base, controls = outcome.problem.model.base_kva, outcome.problem.controls
-        sun = controls.low.real.sum() if options.objective == "import" else 0.0
-        objective_kw = float(answer.cost + sun) * base
-        result = replace(
-            result,
-            loss_kw=float(answer.loss) * base,
-            curtailed_kw=max(controls.curtailed(answer.dispatch), 0.0) * base,
-            objective_kw=objective_kw,
-            bound_kw=objective_kw if outcome.is_bound else None,
-            cone_gap=answer.gap if options.method == "socp" else None,
-            rank_ratio=answer.gap if options.method == "sdp" else None,
-            iterations=answer.iterations,
-        )
-        return result if outcome.status == "bound" else _confirmed(result, outcome, plant)
+        result = _with_figures(result, outcome, outcome.answer)
+        if outcome.status == "bound":
+            return result
+        return _confirmed(result, outcome.feeder, outcome.answer, plant)
 
 
-def _confirmed(result: OpfResult, outcome: Outcome, plant: "_Plant") -> OpfResult:
+def _with_figures(result: OpfResult, outcome: Outcome, answer: Answer) -> OpfResult:
+    base, controls = outcome.problem.model.base_kva, outcome.problem.controls
+    sun = controls.low.real.sum() if result.objective == "import" else 0.0
+    objective_kw = float(answer.cost + sun) * base
+    return replace(
+        result,
+        loss_kw=float(answer.loss) * base,
+        curtailed_kw=max(controls.curtailed(answer.dispatch), 0.0) * base,
+        objective_kw=objective_kw,
+        bound_kw=objective_kw if outcome.is_bound else None,
+        cone_gap=answer.gap if result.method == "socp" else None,
+        rank_ratio=answer.gap if result.method == "sdp" else None,
+        iterations=answer.iterations,
+    )
+
+
+def _confirmed(result: OpfResult, feeder: Feeder, answer: Answer, plant: Snapshot) -> OpfResult:
     """Add the dispatch to the result, if the plant agrees with it."""
-    assert outcome.answer is not None and result.loss_kw is not None
-    feeder, grid = outcome.feeder, outcome.feeder.grid
-    network, served = grid.network, grid.served
-    kva = outcome.answer.dispatch * feeder.model.base_kva
-    state, plant_pu = plant.apply(kva, feeder.capacitors)
-    own_pu = network.gauge.magnitude_pu(feeder.model.network_voltage_v(outcome.answer.voltage))[
-        served
-    ]
-    error_pu = float(np.abs(own_pu - plant_pu).max(initial=0))
-    if state is None:
-        return replace(
-            result, status="failed", message="OpenDSS finds no power flow at the answer."
-        )
+    grid, network, base = feeder.grid, feeder.grid.network, feeder.model.base_kva
+    kva = answer.dispatch * base
+    if not plant.dispatch(kva, feeder.capacitors):
+        message = "OpenDSS finds no power flow at the answer."
+        return replace(result, status="failed", message=message, bound_kw=None)
+    volts, state = feeder.model.network_voltage_v(answer.voltage), plant.state()
+    own_pu = network.gauge.magnitude_pu(volts)[grid.served]
+    error_pu = float(np.abs(own_pu - plant.served_pu()).max(initial=0))
     result = replace(result, plant=state, voltage_error_pu=error_pu)
-    allowed_kw = LOSS_AGREEMENT * state.loss_kw + 1e-6 * feeder.model.base_kva
-    if not (abs(result.loss_kw - state.loss_kw) <= allowed_kw and error_pu <= VOLTAGE_AGREEMENT_PU):
+    same_loss = (
+        abs(answer.loss * base - state.loss_kw) <= LOSS_AGREEMENT * state.loss_kw + 1e-6 * base
+    )
+    if not (same_loss and error_pu <= VOLTAGE_AGREEMENT_PU):
         message = (
             f"OpenDSS does not confirm the answer: it finds a loss of {state.loss_kw:.3f} kW, "
             f"and voltages up to {error_pu:.5f} pu away."
         )
         return replace(result, status="failed", message=message, bound_kw=None)
-    ids = [
-        *grid.inverters.ids,
-        *(f"capacitor.{network.capacitors[c].name}" for c in feeder.capacitors),
-    ]
+    capacitors = (f"capacitor.{network.capacitors[index].name}" for index in feeder.capacitors)
     powers = ({"kw": round(s.real, 6) + 0.0, "kvar": round(s.imag, 6) + 0.0} for s in kva.tolist())
-    nodes = (network.node_names[node] for node in served)
+    nodes = (network.node_names[node] for node in grid.served)
     return replace(
         result,
         exact=True,
-        dispatch=dict(zip(ids, powers, strict=True)),
+        dispatch=dict(zip((*grid.inverters.ids, *capacitors), powers, strict=True)),
         voltage_pu=dict(zip(nodes, own_pu.tolist(), strict=True)),
     )
-
-
-class _Plant:
-    """OpenDSS, with a site for each inverter and for each unit of each capacitor."""
-
-    def __init__(self, script: Script, grid: Grid, options: Options) -> None:
-        network, inverters = grid.network, grid.inverters
-        banks = [capacitor_sites(network, index) for index in range(len(network.capacitors))]
-        self._grid, self._sizes = grid, np.array([len(bank) for bank in banks], dtype=np.intp)
-        sites = (*grid.sites, *(site for bank in banks for site in bank))
-        self._circuit = circuit = Snapshot(script, replace(grid, sites=sites))
-        self.close = circuit.close
-        circuit.scale_loads(float(options.load))
-        self._set(-np.minimum(options.pv * inverters.kw, inverters.kva) + 0j, np.zeros(len(banks)))
-        if not (circuit.settle() or self._solve_held(np.zeros(0, np.intp))):
-            circuit.close()
-            what = "the power flow has no solution at this load and sun."
-            raise InputError(problem(script.name, None, what, "Lower --load or --pv."))
-        self.switching = Switching.of(network, circuit.taps, circuit.capacitors)
-        self.uncontrolled = self._read()[0]
-
-    def apply(self, kva: Phasors, capacitors: np.ndarray) -> tuple[PlantState | None, np.ndarray]:
-        """Solve with the inverters, and then these capacitors, drawing `kva`."""
-        count, kvar = len(self._grid.inverters), np.zeros(len(self._sizes))
-        kvar[capacitors] = kva[count:].imag
-        self._set(kva[:count], kvar)
-        converged = self._solve_held(capacitors)
-        state, pu = self._read()
-        return state if converged else None, pu
-
-    def _solve_held(self, capacitors_out: np.ndarray) -> bool:
-        self._circuit.hold(capacitors_out)
-        self._circuit.restart()
-        return self._circuit.solve(0.0)
-
-    def _set(self, inverter_kva: Phasors, capacitor_kvar: np.ndarray) -> None:
-        kva = np.zeros(len(self._grid.sites), complex)
-        np.add.at(kva, self._grid.inverters.site, inverter_kva)
-        kva = np.append(
-            kva, 1j * np.repeat(capacitor_kvar / np.maximum(self._sizes, 1), self._sizes)
-        )
-        self._circuit.set_sites(kva.real.copy(), kva.imag.copy())
-
-    def _read(self) -> tuple[PlantState, np.ndarray]:
-        circuit, grid = self._circuit, self._grid
-        pu, head = (
-            grid.network.gauge.magnitude_pu(circuit.voltage_v())[grid.served],
-            circuit.head_kva(),
-        )
-        span = (float(pu.min()), float(pu.max())) if len(pu) else (None, None)
-        return PlantState(circuit.loss_kw(), head.real, head.imag, *span), pu

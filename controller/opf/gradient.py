@@ -12,10 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from gridloop.controller.opf.derivatives import Derivatives
 from gridloop.controller.opf.problem import Answer, Problem
 from gridloop.controller.opf.projection import SOFTNESS, project, project_within
 from gridloop.feeders.arrays import Indices, Phasors, Vector
-from gridloop.feeders.branchflow_kernels import Rows, compiled, two_passes
+from gridloop.feeders.branchflow_kernels import two_passes
 from gridloop.feeders.branchflow_sweep import Flow, Sweep
 
 MARGIN_PU = 2e-6  # steps aim this far inside the limits
@@ -98,7 +99,7 @@ class Gradient:
                 moved, turned = point.dispatch - before[0], gradient + search.pull() - before[1]
                 bend = np.vdot(moved, turned).real
                 length = np.vdot(moved, moved / self._metric).real / bend if bend > 0 else np.inf
-                self._length = min(max(length, 1e-3), 30 * self._length, 1e5)
+                self._length = min(max(float(length), 1e-3), 30 * self._length, 1e5)
             for _ in range(12):
                 trial = search.step(point, gradient, self._length * self._metric, max(recent))
                 if trial is not None:
@@ -120,9 +121,7 @@ class _Search:
         self.low, self.high = problem.band.low, problem.band.high
         if guards is not None:
             self.low, self.high = np.append(self.low, guards.low), np.append(self.high, guards.high)
-        self.counted = np.ones(len(problem.legs))  # legs whose power is taken off the head's
-        self.counted[: len(problem.loads)] = problem.objective == "loss"
-        self.leg_price = (1 - self.counted).astype(complex)
+        self.derivatives = Derivatives(problem, sweep, 30 * fine)
         self.active: Indices = np.zeros(0, np.intp)
         self.price: Vector = np.zeros(0)
         self.rows: Phasors = np.zeros((0, len(problem.controls)), complex)
@@ -158,13 +157,7 @@ class _Search:
             kept = (self.price > 0) | (point.excess[self.active] > -1e-5)
             self.active, self.price = self.active[kept], self.price[kept]
             self.rows = self._tangents(point, self.active)
-        flow, head = point.flow, self.sweep.head
-        by_current = np.zeros_like(flow.voltage)
-        by_current[1 : len(head)] = ((head + head.conj().T) @ self.sweep.supply(flow.current))[
-            1:
-        ].conj()
-        by_voltage = np.zeros_like(flow.voltage)
-        return 1 + self._through(flow, by_voltage, by_current, self.counted, self.leg_price)
+        return self.derivatives.of_cost(point.flow)
 
     def pull(self) -> Phasors | float:
         """Return the limits' part of the Lagrangian's gradient."""
@@ -224,76 +217,8 @@ class _Search:
                 by_voltage[[band.plus[port], band.minus[port]]] = (
                     outward * band.scale[port] * np.array([1, -1])
                 )
-            row[:] = self._through(
-                flow, by_voltage, 0 * by_voltage, 0 * self.counted, 0 * self.leg_price
-            )
+            row[:] = self.derivatives.of_voltages(flow, by_voltage)
         return rows
-
-    def _through(
-        self, flow: Flow, by_voltage: Phasors, by_current: Phasors, counted: Vector, price: Phasors
-    ) -> Phasors:
-        """Return d/dp + j d/dq, for each device, of a function with these partial derivatives."""
-        legs, devices = self.problem.legs, self.problem.devices
-        state = flow.across, flow.amps, flow.slope
-        sweep = self.sweep
-        _settle_prices(
-            sweep.ratio,
-            sweep.impedance,
-            legs.plus,
-            legs.minus,
-            state,
-            (by_voltage, by_current),
-            counted,
-            price,
-            30 * self.fine,
-        )
-        shares = price[len(legs) - len(devices) :] * devices.power
-        count = len(self.problem.controls)
-        return np.bincount(devices.owner, shares.real, count) - 1j * np.bincount(
-            devices.owner, shares.imag, count
-        )
-
-
-@compiled
-def _settle_prices(
-    ratio: Rows,
-    impedance: Rows,
-    plus: Indices,
-    minus: Indices,
-    state: tuple[Phasors, Phasors, Phasors],
-    partials: tuple[Phasors, Phasors],
-    counted: Vector,
-    price: Phasors,
-    tolerance: float,
-) -> None:
-    """Update each leg's `price`, such that a function F changes by Re(price ds) if it draws ds more.
-
-    F changes directly by Re(partials[0] dV + partials[1] dJ), less the power of `counted` legs.
-    The network is reciprocal, so the adjoint of a sweep is the same sweep.
-    """
-    across, amps, slope = state
-    pull, answer = np.empty_like(partials[0]), np.empty_like(partials[0])
-    inverse = np.empty_like(across)
-    for leg in range(len(plus)):
-        inverse[leg] = across[leg].conjugate() * (
-            1 / (across[leg].real ** 2 + across[leg].imag ** 2)
-        )
-    for _ in range(200):
-        for node in range(len(pull)):
-            pull[node], answer[node] = partials[0][node], partials[1][node]
-        for leg in range(len(plus)):
-            by_voltage = (price[leg] * slope[leg]).real * inverse[leg]
-            by_voltage -= (counted[leg] + price[leg]) * amps[leg].conjugate()
-            pull[plus[leg]] += by_voltage
-            pull[minus[leg]] -= by_voltage
-        two_passes(ratio, impedance, pull, answer)
-        settled = True
-        for leg in range(len(plus)):
-            new = (answer[plus[leg]] - answer[minus[leg]]).conjugate() * inverse[leg] - counted[leg]
-            moved, price[leg] = new - price[leg], new
-            settled &= moved.real**2 + moved.imag**2 < tolerance**2
-        if settled:
-            return
 
 
 def _metric(problem: Problem, sweep: Sweep) -> Vector:

@@ -57,17 +57,16 @@ def settle(
         return tangent(problem, flow.voltage if flow.converged else model.flat_voltage, dispatch)
 
     used = tangent_at(problem.controls.idle if near is None else near)
-    for rounds in range(1, MAX_ROUNDS + 1):
-        answer = relax(used)
-        if answer is None:
-            return None
-        fresh = tangent_at(answer.dispatch)
+    rounds = 0
+    while (answer := relax(used)) is not None:
+        fresh, rounds = tangent_at(answer.dispatch), rounds + 1
         at = squares(model, answer.voltage), answer.dispatch
-        settled = np.abs(fresh.node_power(*at) - used.node_power(*at)).sum() < SETTLED_PU
-        if settled or (rounds > 1 and not is_exact(answer)):
+        if np.abs(fresh.node_power(*at) - used.node_power(*at)).sum() < SETTLED_PU:
             break
+        if rounds == MAX_ROUNDS or (rounds > 1 and not is_exact(answer)):
+            return replace(answer, converged=False)
         used = fresh
-    return answer if settled else replace(answer, converged=False)
+    return answer
 
 
 def tangent(problem: Problem, voltage: Phasors, dispatch: Phasors) -> Tangent:

@@ -58,7 +58,7 @@ class PeriodicOpf:
         return Request(measurement, self._limits_pu)
 
     def adopt(self, plan: Plan) -> None:
-        # Curtailment planned for one moment's sun would be wrong the next, so it is left to feedback.
+        # Curtailment planned for one moment's sun is wrong the next, so it is left to feedback.
         self.reference = plan.kvar, self._grid.inverters.kva
         self._status = Status(figures={"opf_saving_kw": plan.saving_kw})
 

@@ -95,7 +95,7 @@ class Ports:
         bus, children, feeds = model.buses[index], model.children[index], self._feeds[index]
         devices, limits, band = self._own_devices[index], self._own_limits[index], problem.band
         widths = [len(feeds), bus.size, *(model.buses[child].size for child in children)]
-        unknowns = np.eye(sum(widths) + len(devices))
+        unknowns = np.eye(sum(widths) + len(devices), dtype=complex)
         above, current, *sent, power = np.split(unknowns, np.cumsum(widths))
         voltage = bus.ratio[:, feeds] @ above - bus.impedance @ current
         spare, first, rows = current - bus.shunt @ voltage, len(self.names), []

@@ -16,11 +16,17 @@ import numpy as np
 from gridloop.feeders.admittance import Switching
 from gridloop.feeders.arrays import Indices, Phasors, Vector
 from gridloop.feeders.branchflow import BranchFlow, branch_flow
-from gridloop.feeders.branchflow_loads import Draws, load_draws, model_ports, site_draws
+from gridloop.feeders.branchflow_loads import (
+    Draws,
+    capacitor_sites,
+    load_draws,
+    model_ports,
+    site_draws,
+)
 from gridloop.feeders.branchflow_reduce import grounded, one_phase, reduce_model
 from gridloop.feeders.branchflow_tree import OutsideAssumptions
 from gridloop.feeders.grid import Grid
-from gridloop.feeders.network import GROUND, Network, Site
+from gridloop.feeders.network import GROUND
 
 if TYPE_CHECKING:
     from gridloop.feeders.branchflow_sweep import Flow, Sweep
@@ -88,7 +94,7 @@ class Problem:
         cost = flow.loss + self.controls.curtailed(dispatch)
         if self.objective == "import":
             count = len(self.loads)
-            cost += np.vdot(flow.amps[:count], flow.across[:count]).real
+            cost += float(np.vdot(flow.amps[:count], flow.across[:count]).real)
         return cost
 
 
@@ -132,7 +138,7 @@ class Feeder:
         model = branch_flow(network, replace(switching, capacitors=in_service), base_kva)
         if reduction == "none":
             return cls(grid, model, free)
-        sites = [site for index in free for site in capacitor_sites(network, index)]
+        sites = [site for index in free.tolist() for site in capacitor_sites(network, index)]
         others = network.legs([*sites, *network.generators.sites])
         keep = np.concatenate([grid.served, others.plus])
         return cls(grid, reduce_model(model, keep, switches_only=reduction == "switches"), free)
@@ -194,8 +200,8 @@ class Feeder:
         kw = np.clip(available_kw, 0, kva)
         kvar = self._capacitor_kvar
         controls = Controls(
-            np.append(-kw - 1j * kva, -1j * kvar) / base,
-            np.append((0 if curtail else -kw) + 1j * kva, 0 * kvar) / base,
+            np.append(-kw - 1j * kva, -1j * kvar).astype(complex) / base,
+            np.append((0 if curtail else -kw) + 1j * kva, 0 * kvar).astype(complex) / base,
             np.append(kva, kvar) / base,
         )
         return Problem(self.model, loads, self._devices, controls, self.band, objective)
@@ -206,7 +212,7 @@ class Feeder:
         ports = model_ports(self.model, gauge.plus[nodes], gauge.minus[nodes], gauge.base_v[nodes])
         _, distinct = np.unique(np.column_stack(ports[:2]), axis=0, return_index=True)
         distinct = distinct[ports[2][distinct] > 0]
-        plus, minus, scale = (column[distinct] for column in ports)
+        plus, minus, scale = ports[0][distinct], ports[1][distinct], ports[2][distinct]
         # OpenDSS's CVR loads jump at the ends of their range, which are usually the limits too.
         jumps = np.any(self._loads.exponents != self._loads.edge_exponent[:, None])
         limits = np.array(self.grid.limits_pu) + jumps * np.array([2e-5, -2e-5])
@@ -256,17 +262,3 @@ class Feeder:
         draws = site_draws(self.model, [self.grid.sites[site] for site in inverters.site])
         shift = len(inverters) - len(self.grid.sites)
         return draws + replace(self._capacitors, owner=self._capacitors.owner + shift)
-
-
-def capacitor_sites(network: Network, index: int) -> list[Site]:
-    """Return the single-phase units of a shunt capacitor, which share its kvar equally."""
-    element = network.elements[network.capacitors[index].element]
-    nodes, admittance = element.nodes.ravel(), np.abs(element.admittance_s)
-    rows, columns = np.nonzero(np.triu(admittance, 1) > 1e-6 * admittance.max())
-    bus, number = network.bus_names[element.buses[0]], np.append(network.node_number, 0)
-    kv = float(network.node_base_v[nodes.max()]) / 1e3
-    return [
-        Site(bus, (int(number[one]), int(number[other])), 1, False, kv)
-        for one, other in zip(nodes[rows], nodes[columns], strict=True)
-        if one != other
-    ]

@@ -40,7 +40,7 @@ def project_within(
     """Minimise Σ |x - wish|² / (2 step) over the controls, subject to Re(conj(rows) x) ≤ bound.
 
     There are few rows and many devices, so this is Newton's method on the rows' multipliers,
-    which start at `price` and are returned. Rows that cannot all be met are missed by least squares.
+    which start at `price` and are returned. Rows in conflict are missed by least squares.
     """
     against = rows.conj()
 

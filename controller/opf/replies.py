@@ -39,7 +39,7 @@ class Replies:
             shares = (owner[mine, None] == bus.devices) * by_power[mine, None]
             tangent = _real(
                 ends.T @ np.hstack([direct[mine, None] * ends, 0 * shares]),
-                ends.T @ np.hstack([mirrored[mine, None] * ends, shares]),
+                ends.T @ np.hstack([mirrored[mine, None] * ends, shares], dtype=complex),
             )
             gradient = cost[mine] @ ends @ bus.state[: len(bus.spare)].conj()
             answers.append(_solve(bus, tangent, gradient.view(float)))

@@ -81,7 +81,7 @@ class _Relaxation:
         for index, block in self.blocks.items():
             bus, width, at = model.buses[index], len(block.used), block.first
             ratio = bus.ratio[:, block.used]
-            above, current = np.split(np.eye(len(block.scale)), [width])
+            above, current = np.split(np.eye(len(block.scale), dtype=complex), [width])
             voltage = np.hstack([ratio, -bus.impedance])
             square.append((offset[index], at, block.terms(voltage, voltage)))
             # The power that each node has left for its loads, after shunts and branches.
@@ -102,7 +102,7 @@ class _Relaxation:
             lacking = directions * np.maximum(LEAST_RESISTANCE_PU - resistance, 0)
             charge = current.T @ lacking @ directions.conj().T @ current
             for total, weights in ((self.loss, form), (self.charge, charge)):
-                terms = block.terms(weights, np.eye(len(kept)))[:: len(kept) + 1]
+                terms = block.terms(weights, np.eye(len(kept), dtype=complex))[:: len(kept) + 1]
                 total[at : at + terms.shape[1]] = terms.sum(axis=0).real
 
         self.square = _place(square, (offset[-1], self.count))
@@ -165,7 +165,7 @@ class _Relaxation:
         )
 
     def _recover(self, variables: Vector) -> tuple[Phasors, float]:
-        """Return the voltages by Gan's Algorithm 4, and the worst ratio of two leading eigenvalues."""
+        """Return the voltages by Gan's Algorithm 4, and the blocks' worst λ₂ / λ₁."""
         model = self.problem.model
         voltage, worst = model.flat_voltage.copy(), 0.0
         for index, block in self.blocks.items():

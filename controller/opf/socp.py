@@ -62,63 +62,13 @@ def relax(problem: Problem, loads: Tangent, modified: bool = False) -> Answer | 
     """Solve the cone program once, with the loads as these linear terms."""
     import cvxpy as cp
 
-    branches, controls, band = _Branches.of(problem), problem.controls, problem.band
-    count, size = len(branches.parent), branch_sizes(problem)[1:]
-    above = sparse.csr_array(
-        (np.ones(count), (np.arange(count), branches.parent)), shape=(count, count + 1)
-    )
-    r, x, shunt = branches.impedance.real, branches.impedance.imag, branches.shunt
-    # A child takes S A / conj(A) from its parent: S itself, unless shunts were folded into A.
-    passed = (above.T * (branches.ratio.conj() / branches.ratio)).tocsr()[1:]
-    by_square = loads.by_square[1:] + sparse.diags_array(shunt.conj(), offsets=1, shape=above.shape)
-    # A spare device keeps these variables from being empty.
-    low, high = np.append(controls.low, 0), np.append(controls.high, 0)
-    rating = np.append(controls.rating, 1.0)
-    unit = cp.Variable((2, len(rating)))
-    p, q = cp.multiply(rating, unit[0]), cp.multiply(rating, unit[1])
-
-    def distflow(v: Any, flow_p: Any, flow_q: Any, ell: Any) -> list[Any]:
-        out_p, out_q = _times(passed, flow_p, flow_q)
-        own_p, own_q = _times(loads.by_dispatch[1:], p[:-1], q[:-1]) if len(controls) else (0, 0)
-        own_p = own_p + loads.constant.real[1:] + by_square.real @ square
-        own_q = own_q + loads.constant.imag[1:] + by_square.imag @ square
-        drop = 2 * (cp.multiply(r, flow_p) + cp.multiply(x, flow_q))
-        return [
-            v[0] == 1,
-            cp.multiply(1 / size, flow_p - cp.multiply(r, ell) - out_p - own_p) == 0,
-            cp.multiply(1 / size, flow_q - cp.multiply(x, ell) - out_q - own_q) == 0,
-            v[1:] == sending @ v - drop + cp.multiply(r * r + x * x, ell),
-        ]
-
-    sending = sparse.csr_array(above * np.abs(branches.ratio[:, None]) ** 2)
-    square, scaled = cp.Variable(count + 1), cp.Variable((3, count))
-    flow_p, flow_q = cp.multiply(size, scaled[0]), cp.multiply(size, scaled[1])
-    ell, w, limited = cp.multiply(size**2, scaled[2]), sending @ square, band_squares(problem)
-    constraints = [
-        *distflow(square, flow_p, flow_q, ell),
-        cp.SOC(scaled[2] + w, cp.vstack([2 * scaled[0], 2 * scaled[1], scaled[2] - w])),
-        unit >= np.array([low.real, low.imag]) / np.maximum(rating, 1e-12),
-        unit <= np.array([high.real, high.imag]) / np.maximum(rating, 1e-12),
-        cp.SOC(np.ones(len(rating)), unit),
-    ]
-    if len(band.low):
-        constraints += [limited @ square >= band.low**2, limited @ square <= band.high**2]
-    if modified and len(band.low):
-        lossless, flows = cp.Variable(count + 1), cp.Variable((2, count))
-        sized = cp.multiply(size, flows[0]), cp.multiply(size, flows[1])
-        constraints += [*distflow(lossless, *sized, np.zeros(count))]
-        constraints += [limited @ lossless <= band.high**2]
-
-    forms = np.array([problem.model.loss_form(1), *_loss_forms(branches)[1:]])
-    # With S = A V_i conj(J), the form's entries multiply v_i, S / A and ℓ.
-    cross = 2 * forms[:, 1, 0] / branches.ratio
-    loss = forms[:, 0, 0].real @ above @ square + forms[:, 1, 1].real @ ell
-    loss = loss + cross.real @ flow_p - cross.imag @ flow_q
-    cost = loss + cp.sum(p) - low.real.sum()
+    program = _Program(problem, loads)
+    constraints = program.constraints() + (program.lossless_limits() if modified else [])
+    loss, charge = program.loss()
+    cost = loss + cp.sum(program.p) - problem.controls.low.real.sum()
     if problem.objective == "import":
-        cost = cost + loads.load_constant + loads.load_by_square.real @ square
-    charge = np.maximum(LEAST_RESISTANCE_PU - forms[:, 1, 1].real, 0)
-    relaxation = cp.Problem(cp.Minimize(100 * (cost + charge @ ell)), constraints)
+        cost = cost + loads.load_constant + loads.load_by_square.real @ program.v
+    relaxation = cp.Problem(cp.Minimize(100 * (cost + charge)), constraints)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # accuracy is judged by the cone gap
@@ -129,15 +79,102 @@ def relax(problem: Problem, loads: Tangent, modified: bool = False) -> Answer | 
         return None
     if relaxation.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise SolverFailed(relaxation.status)
-    flow = flow_p.value + 1j * flow_q.value
+    flow, square = program.flow_p.value + 1j * program.flow_q.value, program.v.value
+    slack = program.ell.value - np.abs(flow) ** 2 / (program.sending @ square)
     return Answer(
-        dispatch=(p.value + 1j * q.value)[:-1],
-        voltage=_voltages(branches, square.value, flow),
+        dispatch=(program.p.value + 1j * program.q.value)[:-1],
+        voltage=_voltages(program.branches, square, flow),
         loss=float(loss.value),
         cost=float(cost.value),
-        iterations=relaxation.solver_stats.num_iters,
-        gap=max(float(np.max(ell.value - np.abs(flow) ** 2 / w.value)), 0.0),
+        iterations=relaxation.solver_stats.num_iters or 0,
+        gap=max(float(slack.max()), 0.0),
     )
+
+
+class _Program:
+    """The variables. Those that the solver sees are over the size of their branch or device."""
+
+    def __init__(self, problem: Problem, loads: Tangent) -> None:
+        import cvxpy as cp
+
+        self._problem, self._loads, self._size = problem, loads, branch_sizes(problem)[1:]
+        self.branches = branches = _Branches.of(problem)
+        count = len(branches.parent)
+        self._above = sparse.csr_array(
+            (np.ones(count), (np.arange(count), branches.parent)), shape=(count, count + 1)
+        )
+        self.sending = sparse.csr_array(self._above * np.abs(branches.ratio[:, None]) ** 2)
+        self._limited = band_squares(problem)
+        # A spare device keeps these variables from being empty.
+        self._rating = np.append(np.maximum(problem.controls.rating, 1e-12), 1.0)
+        self._unit, self._scaled = cp.Variable((2, len(self._rating))), cp.Variable((3, count))
+        self.v: Any = cp.Variable(count + 1)
+        self.p, self.q = _rows_times(self._unit, self._rating, self._rating)
+        self.flow_p, self.flow_q, self.ell = _rows_times(
+            self._scaled, self._size, self._size, self._size**2
+        )
+
+    def constraints(self) -> list[Any]:
+        import cvxpy as cp
+
+        controls, band, scaled = self._problem.controls, self._problem.band, self._scaled
+        low, high = (np.append(end, 0) / self._rating for end in (controls.low, controls.high))
+        w, limited = self.sending @ self.v, self._limited @ self.v if len(band.low) else None
+        return [
+            *self._distflow(self.v, self.flow_p, self.flow_q, self.ell),
+            cp.SOC(scaled[2] + w, cp.vstack([2 * scaled[0], 2 * scaled[1], scaled[2] - w])),
+            self._unit >= np.array([low.real, low.imag]),
+            self._unit <= np.array([high.real, high.imag]),
+            cp.SOC(cp.Constant(np.ones(len(self._rating))), self._unit),
+            *([] if limited is None else [limited >= band.low**2, limited <= band.high**2]),
+        ]
+
+    def lossless_limits(self) -> list[Any]:
+        import cvxpy as cp
+
+        high, size = self._problem.band.high, self._size
+        v = cp.Variable(len(size) + 1)
+        flow_p, flow_q = _rows_times(cp.Variable((2, len(size))), size, size)
+        limits = [self._limited @ v <= high**2] if len(high) else []
+        return self._distflow(v, flow_p, flow_q, 0 * size) + limits
+
+    def loss(self) -> tuple[Any, Any]:
+        """Return the loss, and the charge on branches without resistance."""
+        forms = _loss_forms(self.branches)
+        forms[0] = self._problem.model.loss_form(1)
+        # With S = A V_i conj(J), a form's entries multiply v_i, S / A and ℓ.
+        cross, resistance = 2 * forms[:, 1, 0] / self.branches.ratio, forms[:, 1, 1].real
+        loss = forms[:, 0, 0].real @ self._above @ self.v + resistance @ self.ell
+        loss = loss + cross.real @ self.flow_p - cross.imag @ self.flow_q
+        return loss, np.maximum(LEAST_RESISTANCE_PU - resistance, 0) @ self.ell
+
+    def _distflow(self, v: Any, flow_p: Any, flow_q: Any, ell: Any) -> list[Any]:
+        import cvxpy as cp
+
+        branches, loads, weight = self.branches, self._loads, 1 / self._size
+        r, x = branches.impedance.real, branches.impedance.imag
+        # A child takes S conj(A) / A from its parent: S itself, unless shunts were folded into A.
+        passed = (self._above.T * (branches.ratio.conj() / branches.ratio)).tocsr()[1:]
+        shunts = sparse.diags_array(branches.shunt.conj(), offsets=1, shape=self._above.shape)
+        by_square = loads.by_square[1:] + shunts
+        by_dispatch = sparse.hstack([loads.by_dispatch[1:], sparse.csr_array((len(r), 1))], "csr")
+        out_p, out_q = _times(passed, flow_p, flow_q)
+        own_p, own_q = _times(by_dispatch, self.p, self.q)
+        own_p = own_p + loads.constant.real[1:] + by_square.real @ self.v
+        own_q = own_q + loads.constant.imag[1:] + by_square.imag @ self.v
+        drop = 2 * (cp.multiply(r, flow_p) + cp.multiply(x, flow_q))
+        return [
+            v[0] == 1,
+            cp.multiply(weight, flow_p - cp.multiply(r, ell) - out_p - own_p) == 0,
+            cp.multiply(weight, flow_q - cp.multiply(x, ell) - out_q - own_q) == 0,
+            v[1:] == self.sending @ v - drop + cp.multiply(r * r + x * x, ell),
+        ]
+
+
+def _rows_times(variable: Any, *scales: Vector) -> list[Any]:
+    import cvxpy as cp
+
+    return [cp.multiply(scale, variable[row]) for row, scale in enumerate(scales)]
 
 
 def _times(matrix: sparse.csr_array, real: Any, imag: Any) -> tuple[Any, Any]:

@@ -126,7 +126,7 @@ class Tracker:
 
 
 def _by_parts(power: Phasors, factor: Phasors | complex) -> Phasors:
-    return power.real * np.real(factor) + 1j * power.imag * np.imag(factor)
+    return power.real * factor.real + 1j * power.imag * factor.imag
 
 
 def _ratio(rated: Vector, drawn: Vector) -> Vector:

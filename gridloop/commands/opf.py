@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from gridloop.optimal import OpfResult, PlantState
+    from gridloop.feeders.opendss.snapshot import PlantState
+    from gridloop.optimal import OpfResult
 
 _LISTED_DEVICES = 20
 

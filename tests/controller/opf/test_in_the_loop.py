@@ -31,7 +31,7 @@ def steady(script, load=0.8, sun=0.7, limits_pu=(0.95, 1.05)):
 
 
 def run(world, control=None, steps=1, source_pu=None):
-    """Return the last reading of the plant under `control`, which maps a measurement to setpoints."""
+    """Return the plant's last reading under `control`, which maps a measurement to setpoints."""
     plant, setpoints, nothing = Plant(PlantSpec(world)), None, np.zeros(0)
     for step in range(steps + 1):
         reading = plant.step(step, Outside(setpoints, source_pu=source_pu))
