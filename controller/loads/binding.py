@@ -13,7 +13,8 @@ from gridloop.feeders.arrays import Indices, Mask, Matrix, Vector
 from gridloop.feeders.grid import Grid
 
 _NEW_FLOWS, _NEW_VOLTAGES = 400, 40  # the most that are looked at in one round
-_MOST_SOFT_VOLTAGES = 8
+_MOST_LOST = 8  # shared limits that the base load breaks already
+_MANY_SITES = 20
 _WATCHED_FLOWS, _WATCHED_VOLTAGES = 400, 30
 _NEAR_KW, _NEAR_PU = 30.0, 0.01  # a few more cars could reach a limit this near
 _WIDE = 0.2  # the pseudo-load counts in limits that carry this share of it
@@ -30,10 +31,16 @@ class Draft:
 
 class Screen:
     def __init__(
-        self, grid: Grid, limits: Limits, loads: Loads, car_site: Indices, popularity: Vector
+        self,
+        grid: Grid,
+        limits: Limits,
+        firm: Mask,
+        loads: Loads,
+        car_site: Indices,
+        popularity: Vector,
     ) -> None:
         self._limits, self._readings = limits, limits.readings
-        self._firm, self._is_voltage = limits.firm, limits.is_voltage
+        self._firm, self._kept, self._is_voltage = firm, limits.kept, limits.is_voltage
         self._car_site, self._battery_site = car_site, grid.batteries.site
         self._share = popularity / max(popularity.sum(), 1e-300)
         self._cohorts, self._sites = len(loads.max_kw) - len(car_site), len(grid.sites)
@@ -44,6 +51,7 @@ class Screen:
             np.column_stack([everywhere, cars_kw, batteries_kw])
         ).T
         self._loaded = each > np.where(self._is_voltage, 0, 0.1)  # by a car somewhere
+        self._wide = np.abs(each) > _MANY_SITES
         # Over-voltage is left to the inverters, which cure it for less than moving cars would.
         self._relievable = np.abs(batteries) > limits.tolerance
         self._relievable |= ~self._is_voltage & (self._full_rate < -limits.tolerance)
@@ -67,19 +75,18 @@ class Screen:
         worst[active] = 0
         order = np.flatnonzero(worst > 1)
         order = order[np.argsort(-worst[order], kind="stable")]
-        voltage, firm = self._is_voltage[order], self._firm[order]
-        allowed = _MOST_SOFT_VOLTAGES - np.sum(self._is_voltage[active] & ~self._firm[active])
-        soft = order[voltage & ~firm][:_NEW_VOLTAGES] if allowed > 0 else order[:0]
-        return np.concatenate(
-            [
-                self._distinct(order[~voltage][:_NEW_FLOWS]),
-                self._distinct(order[voltage & firm][:_NEW_VOLTAGES]),
-                self._distinct(soft)[:allowed],
-            ]
-        )
+        # Broken limits that many sites share come in long runs, and a few speak for the rest.
+        minor = (self._is_voltage | self._wide) & ~self._kept
+        lost, order = order[minor[order]][:_NEW_VOLTAGES], order[~minor[order]]
+        old = active[minor[active]]
+        lost = np.setdiff1d(self._distinct(np.append(old, lost), 0.9), old, assume_unique=True)
+        voltage = self._is_voltage[order]
+        flows, voltages = order[~voltage][:_NEW_FLOWS], order[voltage][:_NEW_VOLTAGES]
+        lost = lost[: max(_MOST_LOST - len(old), 0)]
+        return np.concatenate([self._distinct(flows), self._distinct(voltages), lost])
 
     def holds(self, draft: Draft, active: Indices) -> bool:
-        """Return whether the firm limits among these hold in the first period, on the full model."""
+        """Return whether the firm limits among these hold at first, on the full model."""
         return bool((self._excess(draft)[active[self._firm[active]], 0] <= 5).all())
 
     def binding(self, draft: Draft, active: Indices) -> Indices:
@@ -89,7 +96,7 @@ class Screen:
 
     def held_back(self, binding: Indices) -> Mask:
         """Return which cars draw through one of these limits."""
-        return (self._readings.weights(binding)[0][:, self._car_site] > _WIDE).any(axis=0)
+        return self._readings.weights(binding)[0][:, self._car_site].max(axis=0, initial=0) > _WIDE
 
     def not_held(self, draft: Draft) -> tuple[str, ...]:
         """Name the rating or head limit that is passed most in the first period, if any is."""
@@ -128,13 +135,13 @@ class Screen:
         return self._limits.room[:, 0] - np.maximum(self._full_rate, self._used(draft)[:, 0])
 
     def _within_reach(self, draft: Draft) -> tuple[Indices, Indices]:
-        """Return the ratings and firm voltage limits that cars could reach, tightest first."""
+        """Return the ratings and unbroken voltage limits that cars could reach, tightest first."""
         left = self._left(draft)
         near = np.where(self._is_voltage, _NEAR_PU, _NEAR_KW + 50 * self._limits.tolerance)
         order = np.flatnonzero(self._loaded & (left < near))
         order = order[np.argsort(left[order], kind="stable")]
         voltage = self._is_voltage[order]
-        return order[~voltage], order[voltage & self._firm[order]]
+        return order[~voltage], order[voltage & self._kept[order]]
 
     def _site_kw(self, draft: Draft) -> Matrix:
         site_kw = np.zeros((self._sites, draft.rate_kw.shape[1]))
@@ -160,11 +167,11 @@ class Screen:
             room_kw -= self._used(draft)[limits] / unit[:, None] - weight @ self._site_kw(draft)
         return room_kw
 
-    def _distinct(self, limits: Indices) -> Indices:
+    def _distinct(self, limits: Indices, likeness: float = 0.995) -> Indices:
         """Drop each limit that weighs the sites as an earlier one does, or not at all."""
         weight = self._readings.weights(limits)[0]
         size = np.linalg.norm(weight, axis=1)
         direction = weight / np.maximum(size, 1e-9)[:, None]
-        alike: Mask = direction @ direction.T > 0.995
+        alike: Mask = direction @ direction.T > likeness
         alike &= self._firm[limits, None] == self._firm[limits]
         return limits[(size > 0) & ~np.tril(alike, -1).any(axis=1)]

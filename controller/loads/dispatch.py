@@ -56,7 +56,7 @@ class Dispatcher:
         self._guidance: Guidance | None = None
         self._cars: Plugged | None = None
         self._draws: Draws
-        self._answer = np.zeros(0), np.zeros(len(grid.batteries))
+        self._answer: tuple[Vector, Vector] = np.zeros(0), np.zeros(len(grid.batteries))
         self._samples: deque[tuple[float, float, float, float]] = deque(maxlen=10_000)
         self._short_kwh = np.zeros(0)
         self._answer_until_s = self._look_s = self._asked_s = self._next_plan_s = -np.inf
@@ -138,7 +138,8 @@ class Dispatcher:
         cars, owed, step_s = measured.cars, measured.car_remaining_kwh, self._step_s
         from_s, until_s = measured.time_s + step_s, self._look_s + 1.5 * step_s
         most_kw, stay_s = self._draws.most_kw, np.maximum(cars.departure_s - from_s, 0)
-        kw, battery_kw = deadline_rate_kw(cars, owed, from_s), np.zeros(len(self._batteries))
+        kw = deadline_rate_kw(cars, owed, from_s)
+        battery_kw: Vector = np.zeros(len(self._batteries))
         least_kw = urgent_kw(owed, most_kw, stay_s, until_s - from_s, self._early_s)
         charging_s = owed * 3600 / np.maximum(most_kw, 1e-9)
         wanting = (owed > 0) & (stay_s > 0)

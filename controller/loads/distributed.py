@@ -58,7 +58,7 @@ class Distributed:
 
     def __call__(self, horizon: Horizon) -> Plan:
         settings = self._settings
-        start_kw = np.zeros((len(horizon.cars), horizon.slots))
+        start_kw: Matrix = np.zeros((len(horizon.cars), horizon.slots))
         if self._last is not None:
             start_kw = carry_over(*self._last, horizon)[1]
         rounds = negotiate(

@@ -58,7 +58,7 @@ class Static:
     def __call__(self, horizon: Horizon) -> Plan:
         base_kw = horizon.base_kw
         settled = np.zeros(len(horizon.cars), bool)
-        mean_kw = np.zeros((len(horizon.cars), horizon.slots))
+        mean_kw: Matrix = np.zeros((len(horizon.cars), horizon.slots))
         if self._last is not None:
             earlier, earlier_kw, schedules = self._last
             times = horizon.edges_s[:-1]

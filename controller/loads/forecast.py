@@ -97,7 +97,7 @@ class Forecaster:
         elif not len(seen.time_s):
             return np.full(len(time_s), self._load_kw.sum())
         else:
-            # Times of day that were never seen follow a usual shape, from now to the first that was.
+            # Times of day that were never seen follow a usual shape, joined to what was.
             times = np.append(seen.time_s[-1], time_s)
             total, days = seen.earlier_days(times)
             if not days[0]:

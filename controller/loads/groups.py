@@ -10,7 +10,7 @@ from gridloop.feeders.arrays import Indices, Matrix, Vector
 
 _FEW = 60  # so few cars are not merged
 _FILL_CLASSES = 5
-_WEIGHT_STEP = 0.05
+_ALIKE = 0.05  # weights that differ by less than this
 
 # Who goes short first. The pseudo-load is 0.
 IMPOSSIBLE, ORDINARY, SILENT = 1, 2, 3
@@ -31,13 +31,15 @@ class Loads:
         return self.max_kw * self.hours.sum(axis=1)
 
     def merged(self, group: Indices) -> "Loads":
-        max_kw = np.bincount(group, self.max_kw)
+        max_kw, owed_kwh, asked_kwh = (
+            np.bincount(group, each).astype(float)
+            for each in (self.max_kw, self.owed_kwh, self.asked_kwh)
+        )
         most_kwh = np.zeros((len(max_kw), self.hours.shape[1]))
         np.add.at(most_kwh, group, self.max_kw[:, None] * self.hours)
         rank = np.zeros(len(max_kw), np.intp)
         rank[group] = self.rank
         hours = most_kwh / np.maximum(max_kw, 1e-9)[:, None]
-        owed_kwh, asked_kwh = np.bincount(group, self.owed_kwh), np.bincount(group, self.asked_kwh)
         return Loads(hours, max_kw, owed_kwh, asked_kwh, rank)
 
 
@@ -64,7 +66,11 @@ def loads_over(horizon: Horizon, edges: Indices) -> Loads:
 
 def find_zones(weight: Matrix, max_kw: Vector) -> tuple[Indices, Matrix]:
     """Join loads that the limits, `weight[limit, load]`, barely tell apart; give zones' weights."""
-    zone = _classes(np.round(weight.T / _WEIGHT_STEP))
+    zone, left = np.zeros(weight.shape[1], np.intp), np.arange(weight.shape[1])
+    while len(left):
+        apart = np.abs(weight[:, left] - weight[:, left[:1]]).max(axis=0, initial=0)
+        left = left[apart > _ALIKE]
+        zone[left] += 1
     size = max_kw + 1e-9
     total = np.zeros((zone.max(initial=-1) + 1, len(weight)))
     np.add.at(total, zone, (weight * size).T)
@@ -84,7 +90,7 @@ def find_groups(loads: Loads, zone: Indices) -> Indices:
 def split(
     loads: Loads, group: Indices, group_kwh: Matrix, short_kwh: Vector
 ) -> tuple[Matrix, Vector]:
-    """Return each load's rate in each period, and what the limits deny it, from those of the groups."""
+    """Return each load's rate in each period, and the energy that the limits deny it."""
     asked = loads.asked_kwh[:, None] + 1e-9
     short = np.zeros(len(group))
     for index in np.flatnonzero(short_kwh > 1e-4).tolist():

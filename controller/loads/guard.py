@@ -28,7 +28,7 @@ class Headroom:
     def trim(
         self, room_kw: Vector, site: Indices, kw: Vector, least_kw: Vector, slack_s: Vector
     ) -> Vector:
-        """Cut rates towards `least_kw` until the limits hold: cars that can wait and help go first."""
+        """Cut rates towards `least_kw` until the limits hold, first where it helps and can wait."""
         weight = self.weight
         for row in np.flatnonzero(self.excess_kw(room_kw, site, kw) > 1e-3).tolist():
             span = slice(weight.indptr[row], weight.indptr[row + 1])

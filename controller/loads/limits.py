@@ -31,7 +31,7 @@ class Readings:
 
     def __init__(self, grid: Grid, flow: PowerFlow, measured: Measurement, load_kw: float) -> None:
         network, self.time_s = grid.network, measured.time_s
-        self.nominal_kva = network.loads.kw + 1j * network.loads.kvar
+        self.nominal_kva: Phasors = network.loads.kw + 1j * network.loads.kvar
         self.load_kva = self.nominal_kva * load_kw / max(network.loads.kw.sum(), 1e-9)
         self.site_kva = _site_kva(grid, measured)
         switching = Switching.of(network, measured.taps, measured.capacitors)
@@ -69,7 +69,7 @@ class Readings:
         return np.vstack([change, -change])
 
     def weights(self, limits: Indices) -> tuple[Matrix, Vector]:
-        """Return each site's weight in these limits, in kW terms, and one such kW in their units."""
+        """Return the sites' weights in these limits, and a weighted kW in the limits' units."""
         readings = limits % self.count
         if new := sorted(set(readings.tolist()) - self._rows.keys()):
             self._rows.update(zip(new, self._by_site.dense(rows=np.array(new)), strict=True))
@@ -89,9 +89,23 @@ class Limits:
     tolerance: Vector
 
     @property
-    def firm(self) -> Mask:
-        """Which limits the base load keeps throughout. Only those may cost a car energy."""
+    def kept(self) -> Mask:
+        """Which limits the base load keeps throughout."""
         return self.room.min(axis=1) >= 0
+
+    @property
+    def sags(self) -> Mask:
+        """In which periods the base load takes some voltage too low."""
+        return self.room[self.readings.count :][: self.readings.voltages].min(axis=0) < 0
+
+    def firm(self, sagged: bool) -> Mask:
+        """Return which limits may cost a car energy, given whether the voltage sagged lately.
+
+        Beside a node that is too low there is always one with no room at all, so on a feeder that
+        sags no voltage limit is firm. Nor is an upper one, which is the inverters' to hold.
+        """
+        lower = np.arange(len(self.room)) >= self.readings.count
+        return self.kept & (~self.is_voltage | (lower & (not sagged and not self.sags.any())))
 
     @property
     def is_voltage(self) -> Mask:
@@ -144,7 +158,7 @@ def _base(
     net_kw = np.append(measured.head_kw - site_now.real.sum(), period_means(horizon.load_kw, edges))
     net_kw[0] = np.nan_to_num(net_kw[0], nan=net_kw[1])
 
-    load_kva = readings.nominal_kva[:, None] * _spread(
+    load_kva: Phasors = readings.nominal_kva[:, None] * _spread(
         foresight.load, times_s, grid.network.loads.kw, net_kw
     )
     if len(measured.load_kw):
@@ -169,8 +183,8 @@ def _base(
 
 
 def _spread(trace: Trace | None, times_s: Vector, ratings: Vector, total_kw: Vector) -> Matrix:
-    """Return multipliers [unit, time] that give `total_kw`, in a forecast's pattern if it has one."""
-    pattern = np.ones((len(ratings), len(times_s)))
+    """Return multipliers [unit, time] that give `total_kw`, in the pattern of a forecast."""
+    pattern: Matrix = np.ones((len(ratings), len(times_s)))
     if trace is not None and trace.column_of is not None:
         pattern = trace.at(times_s).T[trace.column_of] + 1e-9
     total = ratings @ pattern

@@ -12,6 +12,7 @@ import numpy as np
 from gridloop.controller.interfaces import Foresight, Outlook
 from gridloop.controller.loads.binding import Draft, Screen
 from gridloop.controller.loads.flatten import flat_merit, flatten
+from gridloop.controller.loads.forecast import DAY_S
 from gridloop.controller.loads.groups import Loads, find_groups, find_zones, loads_over, split
 from gridloop.controller.loads.horizon import Horizon, Plan
 from gridloop.controller.loads.limits import Readings, forecast_limits, period_means
@@ -36,6 +37,7 @@ class NetworkMpc:
         self._flow: PowerFlow | None = None
         self._readings: Readings | None = None
         self._binding: Indices = np.zeros(0, np.intp)
+        self._sagged_s = -np.inf
         self._popularity = np.full(len(grid.sites), 1 / max(len(grid.sites), 1))
 
     def warm_up(self) -> None:
@@ -51,7 +53,10 @@ class NetworkMpc:
         readings = self._linearised(horizon)
         limits = forecast_limits(grid, self._settings, self._foresight, readings, horizon, edges)
         loads = loads_over(horizon, edges)
-        screen = Screen(grid, limits, loads, cars.site, self._popularity)
+        if limits.sags[0]:
+            self._sagged_s = request.start_s
+        firm = limits.firm(sagged=request.start_s < self._sagged_s + DAY_S)
+        screen = Screen(grid, limits, firm, loads, cars.site, self._popularity)
 
         active, solves, draft, merit = self._binding, 0, None, None
         if not (len(active) or len(grid.batteries) or self._tariff.applies):
@@ -100,7 +105,7 @@ class NetworkMpc:
         return self._readings
 
     def _edges(self, horizon: Horizon) -> Indices:
-        """Return the slots at which periods meet. Far periods are long, and stay put as plans recede."""
+        """Return the slots at which periods meet. Far periods are long, and stay in place."""
         first = round(horizon.edges_s[0] / horizon.slot_s)
         slot = np.arange(1, horizon.slots)
         most = max(_LONGEST_S / horizon.slot_s, horizon.slots / 24, 1)
@@ -110,7 +115,7 @@ class NetworkMpc:
         return np.unique(np.concatenate([[0], inner, self._ends(horizon)]))
 
     def _ends(self, horizon: Horizon) -> Indices:
-        """Return the edges at which batteries must be in their end state: the plan's and the run's."""
+        """Return where batteries must be in their end state: at the run's end and the plan's."""
         left = (self._grid.timeline.end_s - horizon.edges_s[0]) / horizon.slot_s
         ends = [np.floor(left + 1e-6), np.ceil(left - 1e-6), horizon.slots]
         return np.clip(ends, 1, horizon.slots).astype(np.intp)

@@ -68,7 +68,7 @@ class _Program:
             problem = cp.Problem(cp.Minimize(sum(self._costs)), self._constraints)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(cp.CLARABEL, max_threads=1)
+                problem.solve(cp.CLARABEL, direct_solve_method="qdldl")
             if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
                 raise ArithmeticError(f"the network program ended as {problem.status}")
         if not flows:
@@ -80,7 +80,7 @@ class _Program:
         """Return each group's energy in each period, and its shortage."""
         kwh = np.zeros(self._there.shape)
         if self._rate is not None:
-            kwh[self._there] = self._groups.hours[self._there] * self._rate.value
+            kwh[self._there] = self._groups.hours[self._there] * np.array(self._rate.value)
         short = self._groups.owed_kwh - kwh.sum(axis=1)
         return kwh, short * (short > 1e-3)
 
@@ -97,18 +97,22 @@ class _Program:
         price = np.where(groups.rank, _SHORTAGE[groups.rank] * self._end_price, _PSEUDO_LOAD)
         rise = price * _RISE[groups.rank] / np.maximum(groups.asked_kwh, 0.01)
         self._costs.append(price @ short + rise @ cp.square(short))
-        self._added.append(_sums(period, hours / self._aim.hours[period], periods) @ rate)
-        # A limit must hold while a car is there, so it sees the rate and not the period's mean.
-        cells, cell = np.unique(self._zone[group] * periods + period, return_inverse=True)
-        by_zone = _sums(cell, np.ones(len(cell)), len(cells))
-        weight = self._each_period(self._rows.zone_weight)[:, cells]
-        reach = weight.maximum(0) @ (by_zone @ max_kw)
-        if weight.nnz > len(cells):  # with several limits on a zone, naming its total is sparser
-            zone_kw = cp.Variable(len(cells))
-            self._constraints.append(by_zone @ rate == zone_kw)
-            self._uses.append((weight, zone_kw, reach))
-        else:
-            self._uses.append((weight @ by_zone, rate, reach))
+        presence = hours / self._aim.hours[period]
+        self._added.append(_sums(period, presence, periods) @ rate)
+        # A firm limit must hold while a car is there, so it sees the rate, not the period's mean.
+        firm = self._rows.firm
+        for chosen, seen in ((firm, np.ones(len(group))), (~firm, presence)):
+            weight = self._each_period(self._rows.zone_weight * chosen[:, None])
+            cells, cell = np.unique(self._zone[group] * periods + period, return_inverse=True)
+            weight, by_zone = weight[:, cells], _sums(cell, seen, len(cells))
+            direct = weight @ by_zone
+            reach = direct.maximum(0) @ max_kw
+            if direct.nnz > 2 * (weight.nnz + by_zone.nnz):  # naming the zones' totals is sparser
+                zone_kw = cp.Variable(len(cells))
+                self._constraints.append(by_zone @ rate == zone_kw)
+                self._uses.append((weight, zone_kw, reach))
+            else:
+                self._uses.append((direct, rate, reach))
         return rate
 
     def _add_batteries(
@@ -150,7 +154,8 @@ class _Program:
             cells = np.flatnonzero((firm == is_firm) & (reach > np.maximum(room, 0)))
             if not len(cells):
                 continue
-            used = sum(weight[cells] @ kw for weight, kw, _ in self._uses)
+            first, *rest = (weight[cells] @ kw for weight, kw, _ in self._uses)
+            used = sum(rest, first)
             if is_firm:
                 self._constraints.append(used <= np.maximum(room[cells], 0))
                 continue

@@ -42,7 +42,7 @@ class Windows:
 
 
 class TurnTaking:
-    """Loads that in turn fill the valleys that the others leave. The total tends to the flattest."""
+    """Loads that in turn fill the valleys left by the rest. The total tends to the flattest."""
 
     def __init__(self, loads: Windows, slots: int, power_kw: Matrix | None = None) -> None:
         self.power_kw = np.zeros((len(loads), slots)) if power_kw is None else power_kw

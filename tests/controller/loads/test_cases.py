@@ -30,7 +30,7 @@ def test_street_transformer(shared, mode, least, most):
 
 @pytest.mark.parametrize("mode", ["flatten", "network"])
 def test_the_cloudy_day_is_flattened_with_every_car_served(shared, mode):
-    keys = {"control.loads": mode, "control.voltage": "ieee1547", "time.step": "30s"}
+    keys = {"control.loads": mode, "control.voltage": "ieee1547", "time.step": "60s"}
     loop = loop_over(shared / "cases" / "ieee123-cloudy" / "scenario.toml", keys).run()
     net_kw = 3490 * np.array(loop.loads) + loop.series("car_kw") - loop.series("available_kw")
     assert net_kw.reshape(144, -1).mean(axis=1).std() <= 1060

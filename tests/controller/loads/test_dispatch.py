@@ -184,3 +184,9 @@ def test_planners_requests_and_plans_cross_processes(tmp_path, mode):
 def test_bad_settings_are_refused(tmp_path, key, value):
     with pytest.raises(InputError, match=key.split(".")[1]):
         street(tmp_path, keys={f"control.{key}": value})
+
+
+@pytest.mark.parametrize("mode", PLANNED)
+def test_a_feeder_with_nothing_to_schedule(tmp_path, mode):
+    outlook = street(tmp_path, keys={"control.loads": mode}).run(1).control.outlook()
+    np.testing.assert_array_equal(outlook.plan_kw, outlook.forecast_kw)

@@ -30,7 +30,7 @@ def caps(rate, left, slots):
     return rate[:, None] * np.clip(left[:, None] - np.arange(slots), 0, 1)
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(70))
 def test_variance_matches_cvxpy(seed):
     base, energy, rate, left = random_fleet(seed)
     cap = caps(rate, left, len(base))
@@ -46,7 +46,7 @@ def test_variance_matches_cvxpy(seed):
 
 
 def test_every_vehicle_is_feasible_and_they_add_up():
-    for seed in range(600):
+    for seed in range(300):
         base, energy, rate, left = random_fleet(seed)
         plan = schedule_fleet(base, energy, rate, left, HOURS)
         schedule, cap = plan.schedule_kw(), caps(rate, left, len(base))

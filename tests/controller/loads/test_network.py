@@ -75,6 +75,14 @@ def test_a_limit_that_the_base_load_breaks_starves_nobody(tmp_path, broken):
     assert network(tmp_path, [car(12)] * 4, **broken).run().delivered_kwh == pytest.approx(12)
 
 
+def test_a_node_on_the_edge_of_a_sag_starves_nobody(tmp_path):
+    """The homes are too low already, and the transformer's terminal is only just high enough."""
+    cars = [car(12)] * 4 + [car(1, at_load="", bus="street", phases="1")]
+    keys = {"feeder.voltage_limits_pu": [1.015, 1.1]}
+    loop = network(tmp_path, cars, load=[0.5] * 7, ohms=0.1, keys=keys).run()
+    assert loop.delivered_kwh == pytest.approx([12] * 4 + [1])
+
+
 def test_a_limit_broken_at_the_peak_is_still_held_in_the_valley(tmp_path):
     loop = network(tmp_path, [car(2)] * 4, rating=9).run()
     assert loop.street_kw[40:140].max() < 9.1

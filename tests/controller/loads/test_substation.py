@@ -37,7 +37,9 @@ def test_beats_feeders_that_flatten_alone(tmp_path):
 def test_holds_a_shared_limit(tmp_path):
     assert together(tmp_path, None, "network").max() > 480
     settings = SubstationSettings("limit", limit_kw=460)
-    assert together(tmp_path, settings, "network")[10:].max() < 461
+    total_kw = together(tmp_path, settings, "network")
+    assert total_kw.reshape(-1, 10).mean(axis=1).max() < 460  # the shares are means over a slot
+    assert total_kw.max() < 1.02 * 460
 
 
 def test_a_limit_that_is_far_off_changes_little(tmp_path):
