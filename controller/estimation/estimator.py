@@ -17,6 +17,7 @@ from gridloop.feeders.signals import Alarm, Measurement
 # A reading is replaced at once, but its meter is blamed only after this many windows: by then an
 # operated switch would have been found instead.
 BLAME_WINDOWS = 4
+MAX_ALARMS = 5  # more meters than this have one cause, and share one alarm
 
 
 class Estimator:
@@ -52,8 +53,15 @@ class Estimator:
         return replace(measurement, voltage_pu=filled[:nodes], site_pu=filled[nodes:])
 
     def status(self) -> Status:
-        alarms = [self._alarm(reading) for reading in np.flatnonzero(self._blamed).tolist()]
-        figures = {"estimated_nodes": float(self.estimated.sum()), "rejected_meters": len(alarms)}
+        blamed = np.flatnonzero(self._blamed).tolist()
+        alarms = [self._alarm(reading) for reading in blamed[: MAX_ALARMS + 1]]
+        if len(alarms) > MAX_ALARMS:
+            text = (
+                f"{len(blamed)} voltage readings, such as that from "
+                f"{self._readings.name(blamed[0])}, do not fit the model. Look for an outage."
+            )
+            alarms = [Alarm("meters", text)]
+        figures = {"estimated_nodes": float(self.estimated.sum()), "rejected_meters": len(blamed)}
         return Status((*alarms, *(self._watch.status().alarms if self._watch else ())), figures)
 
     def _count_strikes(self, snapshot: Snapshot, fit: Fit) -> None:
