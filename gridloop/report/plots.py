@@ -98,7 +98,7 @@ def _envelope(every: list[_Lines]) -> Plot:
         corner = {"xref": "paper", "yref": "paper", "x": 0, "y": top, "yanchor": "bottom"}
         label = html.escape(lines.run.label, quote=False)
         notes.append(corner | {"text": f"<b>{label}</b>", "showarrow": False, "xanchor": "left"})
-    reached = [y for trace in traces for y in trace["y"] if np.isfinite(y)]
+    reached: list[Any] = [y for trace in traces for y in trace["y"] if np.isfinite(y)]
     reached += [shape["y0"] for shape in shapes]
     layout["yaxis"]["range"] = [min(reached) - 0.006, max(reached) + 0.006]
     layout |= {"xaxis": {"anchor": axis}, "height": max(300, 70 + 170 * len(every))}
