@@ -27,7 +27,7 @@ SPOOL = "influxdb-spool"
 DRAIN_S = 3.5
 _START_S = 30.0
 _HANDOVER_S = 0.2
-_MESSAGE_BYTES = 1 << 19  # pickling this holds the interpreter for about 0.1 ms
+_MESSAGE_BYTES = 1 << 18  # packing this much holds the interpreter for under half a millisecond
 _BACKLOG_BYTES = 64 << 20  # beyond this the writer has fallen behind, and steps are skipped
 _BEHIND_POINTS = 50_000
 
@@ -36,7 +36,7 @@ _BEHIND_POINTS = 50_000
 class Progress:
     """What the writer reports."""
 
-    taken_bytes: int = 0
+    taken: int = 0  # steps
     waiting: int = 0  # points in the spool
     trouble: str | None = None  # why the last request failed
     lost: int = 0
@@ -64,9 +64,11 @@ class InfluxLog:
     ) -> None:
         self._settings, self._folder = settings, folder
         self._schedule = Schedule.of(settings, layout, speed)
-        self._codec, self._context = MeasurementCodec(), Context(run)
-        self._frames: deque[bytes] = deque()
-        self._added_bytes = self._skipped = 0
+        self._context = Context(run)
+        self._queue: deque[tuple[Measurement, Context]] = deque()
+        numbers = len(layout.nodes) + 5 * len(layout.inverters.ids) + 200  # in a step, roughly
+        self._most_steps = _BACKLOG_BYTES // (8 * numbers)
+        self._added = self._skipped = 0
         self._closing = threading.Event()
         self._writer = Process("InfluxDB writer")
         work = partial(_write, settings, layout, speed, folder / SPOOL)
@@ -86,11 +88,11 @@ class InfluxLog:
         """Queue a step's points. This never waits."""
         if not self._schedule.wants(measurement.step):
             return
-        if self._added_bytes - self._progress.taken_bytes > _BACKLOG_BYTES:
+        if self._added - self._progress.taken > self._most_steps:
             self._skipped += 1
         else:
-            self._frames.append(frame := self._codec.pack(measurement, self._context))
-            self._added_bytes += len(frame)
+            self._queue.append((measurement, self._context))
+            self._added += 1
 
     @property
     def state(self) -> str:
@@ -116,7 +118,7 @@ class InfluxLog:
         self._thread.join()
         if died:
             lacks.append(f"the later steps ({self._writer.obituary().rstrip('.')})")
-        elif self._skipped or progress.taken_bytes < self._added_bytes:
+        elif self._skipped or progress.taken < self._added:
             lacks.append("some steps (they came faster than they could be written)")
         if progress.waiting:
             lacks.append(
@@ -139,12 +141,12 @@ class InfluxLog:
 
     def _hand_over(self, work: Callable[[Parent], None]) -> None:
         self._writer.send(work)
-        closing = False
+        codec, closing = MeasurementCodec(), False
         while not closing:
             closing = self._closing.wait(_HANDOVER_S)
             message, size = [], 0
-            for left in reversed(range(len(self._frames))):
-                message.append(self._frames.popleft())
+            for left in reversed(range(len(self._queue))):
+                message.append(codec.pack(*self._queue.popleft()))
                 size += len(message[-1])
                 if size > _MESSAGE_BYTES or not left:
                     self._writer.send(message)

@@ -27,7 +27,7 @@ class Writer:
         self._client, self._parent = InfluxClient(settings), parent
         self._spool = Spool(folder, settings.spool_mb * 1e6)
         self._wake, self._telling = threading.Event(), threading.Lock()
-        self._taken_bytes = 0
+        self._taken = 0
         self._trouble: str | None = None
 
     def serve(self, points: Points) -> None:
@@ -40,7 +40,7 @@ class Writer:
                 for run, group in groupby(map(codec.unpack, frames), lambda pair: pair[1].run):
                     for batch in points.batches(Steps.measured([m for m, _ in group]), run):
                         self._spool.put(*batch)
-                self._taken_bytes += sum(map(len, frames))
+                self._taken += len(frames)
                 self._tell()
                 if self._trouble is None:
                     self._wake.set()
@@ -73,9 +73,7 @@ class Writer:
     def _tell(self) -> None:
         spool = self._spool
         with self._telling:  # so that older news never follows newer
-            progress = Progress(
-                self._taken_bytes, spool.waiting, self._trouble, spool.lost, spool.loss
-            )
+            progress = Progress(self._taken, spool.waiting, self._trouble, spool.lost, spool.loss)
             self._parent.tell("progress", progress)
 
 

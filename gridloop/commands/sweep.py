@@ -1,5 +1,6 @@
 """`gridloop sweep`."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -53,6 +54,7 @@ def main(
     from gridloop.sweep_grid import parse_axes, successive_days
     from gridloop.sweep_run import sweep
 
+    logging.getLogger("distributed.client").disabled = True  # it logs a lost link as a traceback
     overrides, words = parse_sets(sets), list(vary or ())
     if days:
         words.append(f"time.start={','.join(successive_days(scenario, overrides, days))}")

@@ -3,7 +3,7 @@
 import http.server
 import random
 import threading
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from urllib.parse import unquote
 
@@ -71,8 +71,12 @@ def answering(status, body=b"", headers=(), release=None):
             self.send_response(status)
             for header in headers:
                 self.send_header(*header)
-            self.end_headers()
-            self.wfile.write(body)
+            with suppress(OSError):  # the client may have given up
+                self.end_headers()
+                self.wfile.write(body)
+
+        def log_message(self, *words):
+            pass
 
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
