@@ -53,7 +53,9 @@ class Steps:
             return np.array([getattr(state, name) for state in states], kind)
 
         return cls(
-            *map(column, ("step", "head_kw", "head_kvar")),
+            step=column("step"),
+            head_kw=column("head_kw"),
+            head_kvar=column("head_kvar"),
             vectors={name: column(name, np.float32) for name in STEP_VECTORS},
             car_row=np.repeat(np.arange(len(states)), [len(state.cars) for state in states]),
             charger=np.concatenate([state.cars.charger for state in states]),

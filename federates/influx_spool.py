@@ -67,7 +67,7 @@ class Spool:
     def send(self, client: InfluxClient) -> None:
         """Send the oldest points. If that raises `Unavailable`, they stay."""
         with self._lock:
-            batch, points = [], 0
+            batch, points = list[_Segment](), 0
             for segment in self._segments:
                 if batch and points + segment.points > BATCH_POINTS:
                     break

@@ -111,7 +111,7 @@ def _table(result: "Sweep", width: int) -> "Table":
 
     rows, words = result.rows[:_MOST_ROWS], {True: "pass", False: "miss"}
     columns = {key.replace(".", ".\n"): [str(row[key]) for row in rows] for key in result.keys}
-    columns["result"] = [words.get(row["passed"], row["status"]) for row in rows]
+    columns["result"] = [words.get(row["passed"], str(row["status"])) for row in rows]
     for name in result.figures:
         columns[name.replace("_", "\n")] = [_number(name, row[name]) for row in rows]
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1))
