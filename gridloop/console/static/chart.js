@@ -139,11 +139,13 @@ export class Chart {
     }
     levels(pen, box, y, range, limits);
     pen.lineJoin = "round";
+    // A day's plan on an axis of seconds is millions of pixels long, and even clipped dashes cost time.
+    const nearby = (time_s) => Math.min(Math.max(x(time_s), -width), 2 * width);
     const zones = limits
       ? [[box.top, y(limits[1]), colour.high], [y(limits[1]), y(limits[0])], [y(limits[0]), box.bottom, colour.low]]
       : [[box.top, box.bottom]];
     for (const [top, bottom, tint] of lines.length ? zones : []) {
-      within(pen, box, top, bottom, () => drawLines(pen, x, y, lines, options, tint));
+      within(pen, box, top, bottom, () => drawLines(pen, nearby, y, lines, options, tint));
     }
     rule(pen, [x(state.frame.time_s), box.top - 3, x(state.frame.time_s), box.bottom + 2], colour.ink);
   }
