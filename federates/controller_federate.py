@@ -20,7 +20,7 @@ from gridloop.federates.desk import Desk
 from gridloop.federates.frames import Context, Journal
 from gridloop.federates.hardware import setpoint_messages
 from gridloop.federates.helics_keys import ControllerKeys, ForeignPlantKeys
-from gridloop.federates.influx_log import InfluxLog, influx_log
+from gridloop.federates.influx.log import InfluxLog, influx_log
 from gridloop.federates.link import Link
 from gridloop.federates.mqtt import MqttClient, run_async
 from gridloop.federates.own_control import own_voltage_control

@@ -12,7 +12,7 @@ from typing import Any
 from gridloop.controller.engine import Engine
 from gridloop.controller.membership import Report
 from gridloop.controller.planning import InlineWorker, Worker
-from gridloop.federates.influx_log import influx_log
+from gridloop.federates.influx.log import influx_log
 from gridloop.federates.own_control import own_voltage_control
 from gridloop.federates.planner_process import ProcessWorker
 from gridloop.federates.rounds import Rounds

@@ -90,6 +90,7 @@ class MqttClient:
             raise RunError(
                 f"The {self._role} cannot connect to the MQTT broker at {self._settings.url} "
                 f"({self._failure or 'no answer'}).\nCheck mqtt.url and that the broker runs. "
+                "For TLS with your own authority, set mqtt.ca_file. "
                 "Credentials come from GRIDLOOP_MQTT_USERNAME and GRIDLOOP_MQTT_PASSWORD."
             )
         return self

@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 
 from gridloop.feeders.settings import Duration, Section, doc
 
-_HOST = r"(?:[A-Za-z0-9][\w.-]*|\[[0-9A-Fa-f:]+\])"
-_PORT = r"(?:[1-5]?\d{1,4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])"
+HOST_PATTERN = r"(?:[A-Za-z0-9][\w.-]*|\[[0-9A-Fa-f:]+\])"
+PORT_PATTERN = r"(?:[1-5]?\d{1,4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])"
 
 Speed = Literal["max"] | Annotated[float, doc("Simulated seconds per second.", gt=0, le=1e9)]
 
@@ -47,7 +47,9 @@ class MqttSettings(Section, frozen=True):
                 "url must hold no credentials: put them in GRIDLOOP_MQTT_USERNAME and "
                 "GRIDLOOP_MQTT_PASSWORD"
             )
-        if self.url is not None and not re.fullmatch(rf"mqtts?://{_HOST}(:{_PORT})?/?", self.url):
+        if self.url is not None and not re.fullmatch(
+            rf"mqtts?://{HOST_PATTERN}(:{PORT_PATTERN})?/?", self.url
+        ):
             raise ValueError("url must read mqtt://host:port, or mqtts://host:port for TLS")
         if (self.ca_file or self.cert_file) and not (self.url or "").startswith("mqtts:"):
             raise ValueError("certificates need a url that starts with mqtts://")
@@ -94,12 +96,12 @@ class HelicsSettings(Section, frozen=True):
     def __post_init__(self) -> None:
         check_address("broker", self.broker)
         check_address("substation", self.substation)
-        if not re.fullmatch(_HOST, self.interface):
+        if not re.fullmatch(HOST_PATTERN, self.interface):
             raise ValueError("interface must be a host name or an address")
         if self.broker is None and (self.source_key or self.plant == "external"):
             raise ValueError("other federates need a broker: give it as helics.broker")
 
 
 def check_address(key: str, address: str | None) -> None:
-    if address is not None and not re.fullmatch(f"{_HOST}:{_PORT}", address):
+    if address is not None and not re.fullmatch(f"{HOST_PATTERN}:{PORT_PATTERN}", address):
         raise ValueError(f"{key} must read host:port, such as 127.0.0.1:23404")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from gridloop.controller.engine import ControlSpec
 from gridloop.federates.hardware import Device
-from gridloop.federates.influx_settings import InfluxSettings
+from gridloop.federates.influx.settings import InfluxSettings
 from gridloop.federates.layout import Layout
 from gridloop.federates.settings import HelicsSettings, MqttSettings
 from gridloop.federates.topics import Topics

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from gridloop.optimal import OpfResult as OpfResult
     from gridloop.optimal import opf as opf
     from gridloop.results import Run as Run
-    from gridloop.sweep_results import Sweep as Sweep
-    from gridloop.sweep_run import sweep as sweep
+    from gridloop.sweeps.results import Sweep as Sweep
+    from gridloop.sweeps.run import sweep as sweep
 
 _HOMES = {
     "FleetPlan": "controller.loads.fleet",
@@ -30,12 +30,12 @@ _HOMES = {
     "OpfResult": "optimal",
     "Run": "results",
     "RunError": "feeders.errors",
-    "Sweep": "sweep_results",
+    "Sweep": "sweeps.results",
     "opf": "optimal",
     "replay": "api",
     "run": "api",
     "schedule_fleet": "controller.loads.fleet",
-    "sweep": "sweep_run",
+    "sweep": "sweeps.run",
 }
 __all__ = list(_HOMES)
 

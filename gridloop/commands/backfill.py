@@ -21,7 +21,7 @@ def main(
 ) -> None:
     """Send a run's record to InfluxDB. Points that it already has are not doubled."""
     from gridloop.commands import printing
-    from gridloop.federates.influx_backfill import backfill
+    from gridloop.federates.influx.backfill import backfill
     from gridloop.feeders.errors import InputError, problem
     from gridloop.results import Run
     from gridloop.scenario.file import parse_sets, read_scenario

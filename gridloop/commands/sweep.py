@@ -13,7 +13,7 @@ from gridloop.commands import options
 if TYPE_CHECKING:
     from rich.table import Table
 
-    from gridloop.sweep_results import Sweep
+    from gridloop.sweeps.results import Sweep
 
 _VARY = "Values of a key: control.voltage=off,local or solar.penetration=0..2:0.25."
 _MOST_ROWS, _MOST_ERRORS = 200, 10
@@ -51,8 +51,8 @@ def main(
     from gridloop.feeders.errors import InputError, RunError, problem
     from gridloop.feeders.settings import Duration
     from gridloop.scenario.file import parse_sets
-    from gridloop.sweep_grid import parse_axes, successive_days
-    from gridloop.sweep_run import sweep
+    from gridloop.sweeps.grid import parse_axes, successive_days
+    from gridloop.sweeps.run import sweep
 
     logging.getLogger("distributed.client").disabled = True  # it logs a lost link as a traceback
     overrides, words = parse_sets(sets), list(vary or ())
@@ -126,7 +126,7 @@ def _table(result: "Sweep", width: int) -> "Table":
 
 def _show(result: "Sweep") -> None:
     from gridloop.commands.printing import out, tell
-    from gridloop.sweep_results import PLOT, TABLE, label
+    from gridloop.sweeps.results import PLOT, TABLE, label
 
     out.print(_table(result, out.width), soft_wrap=False)
     if len(result.rows) > _MOST_ROWS:

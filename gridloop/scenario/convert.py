@@ -113,6 +113,8 @@ class Converter:
             kinds = kind.item_types
             return tuple(self._each((v, kinds[i], (*key, i)) for i, v in enumerate(value)))
         if isinstance(kind, _LISTS):
+            if isinstance(value, Override):  # one bare item on a command line
+                value = [value]
             _require(isinstance(value, list) and _has_length(value, kind))
             items = self._each((v, kind.item_type, (*key, i)) for i, v in enumerate(value))
             return (list, tuple, set, frozenset)[_LISTS.index(type(kind))](items)

@@ -6,7 +6,7 @@ import msgspec
 
 from gridloop.controller.loads.settings import SubstationSettings
 from gridloop.controller.settings import ControlSettings
-from gridloop.federates.influx_settings import InfluxSettings
+from gridloop.federates.influx.settings import InfluxSettings
 from gridloop.federates.settings import (
     ExternalSettings,
     HelicsSettings,

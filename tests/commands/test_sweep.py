@@ -10,12 +10,12 @@ import pytest
 import gridloop
 from gridloop.expectations import Expectation
 from gridloop.federates.ports import free_block
-from gridloop.sweep_case import Outcome
-from gridloop.sweep_cluster import pack_parcel, run_parcel
-from gridloop.sweep_grid import SweepCase, list_cases, parse_axes, successive_days
-from gridloop.sweep_plot import write_plot
-from gridloop.sweep_results import Sweep
-from gridloop.sweep_run import sweep
+from gridloop.sweeps.case import Outcome
+from gridloop.sweeps.cluster import pack_parcel, run_parcel
+from gridloop.sweeps.grid import SweepCase, list_cases, parse_axes, successive_days
+from gridloop.sweeps.plot import write_plot
+from gridloop.sweeps.results import Sweep
+from gridloop.sweeps.run import sweep
 from support.loop import Running, lab
 from support.scenarios import refusal
 from support.servers import wait_until

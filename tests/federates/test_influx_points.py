@@ -11,13 +11,14 @@ import msgspec
 import numpy as np
 import pytest
 
-from gridloop.federates import influx, influx_log
-from gridloop.federates.influx import InfluxClient, Unavailable, pack
-from gridloop.federates.influx_log import SPOOL, InfluxLog
-from gridloop.federates.influx_points import Points, Steps
-from gridloop.federates.influx_schedule import Schedule
-from gridloop.federates.influx_settings import InfluxSettings
-from gridloop.federates.influx_spool import Spool
+from gridloop.federates.influx import client as client_module
+from gridloop.federates.influx import log as log_module
+from gridloop.federates.influx.client import InfluxClient, Unavailable, pack
+from gridloop.federates.influx.log import SPOOL, InfluxLog
+from gridloop.federates.influx.points import Points, Steps
+from gridloop.federates.influx.schedule import Schedule
+from gridloop.federates.influx.settings import InfluxSettings
+from gridloop.federates.influx.spool import Spool
 from gridloop.feeders.plant import Outside, Plant
 from gridloop.feeders.settings import Duration
 from gridloop.prepare import load_setup
@@ -187,7 +188,7 @@ def test_a_url_with_a_secret_is_refused_unquoted(url, tmp_path):
 
 
 def test_a_server_that_never_answers_times_out(monkeypatch):
-    monkeypatch.setattr(influx, "TIMEOUT_S", 0.1)
+    monkeypatch.setattr(client_module, "TIMEOUT_S", 0.1)
     release = threading.Event()
     with answering(204, release=release) as (url, _):
         with pytest.raises(Unavailable, match="no answer"):
@@ -196,7 +197,7 @@ def test_a_server_that_never_answers_times_out(monkeypatch):
 
 
 def test_a_hung_server_holds_up_no_step_and_no_exit(layout, state, tmp_path, monkeypatch):
-    monkeypatch.setattr(influx_log, "_BACKLOG_BYTES", 20_000)
+    monkeypatch.setattr(log_module, "_BACKLOG_BYTES", 20_000)
     release = threading.Event()
     with answering(204, release=release) as (url, requests):
         log = InfluxLog(InfluxSettings(url, details=()), layout, "r", tmp_path)

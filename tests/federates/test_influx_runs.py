@@ -8,7 +8,7 @@ import pytest
 
 import gridloop
 from gridloop.commands import backfill
-from gridloop.federates.influx_log import SPOOL
+from gridloop.federates.influx.log import SPOOL
 from support.loop import LIVE, Running, lab, sets
 from support.scenarios import refusal
 from support.servers import InfluxDB, VictoriaMetrics, wait_until

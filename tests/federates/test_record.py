@@ -27,21 +27,33 @@ def test_the_summary_is_what_the_tables_add_up_to(run):
     pu = values(run, "voltage_pu")[:, run.record.layout.served]
     outside = ((pu < 0.99) | (pu > 1.02)).sum() / 3
     assert summary["node_minutes_outside"] == pytest.approx(outside, abs=1) and outside > 10
-    assert (summary["voltage_min_pu"], summary["voltage_max_pu"]) == pytest.approx((pu.min(), pu.max()))
+    assert (summary["voltage_min_pu"], summary["voltage_max_pu"]) == pytest.approx(
+        (pu.min(), pu.max())
+    )
     assert summary["tap_steps"] == np.abs(np.diff(values(run, "taps"), axis=0)).sum()
     assert summary["head_peak_kw"] == values(run, "head")[:, 0].max()
     charged = sum(kw[name].to_numpy().sum(dtype=float) for name in ("van", "car")) * hours
     assert summary["ev_delivered_kwh"] == pytest.approx(charged) == summary["ev_requested_kwh"]
     produced = -values(run, "device_kw")[:, :4].sum(dtype=float) * hours
-    assert summary["solar_available_kwh"] - summary["solar_curtailed_kwh"] == pytest.approx(produced)
+    assert summary["solar_available_kwh"] - summary["solar_curtailed_kwh"] == pytest.approx(
+        produced
+    )
     net = values(run, "device_kw").sum(axis=1) + 852 * values(run, "inputs")[:, 0]
     assert summary["net_load_std_kw"] == pytest.approx(net.reshape(-1, 30).mean(axis=1).std())
 
 
 def test_thinning_keeps_the_summary_exact(run, tmp_path):
-    thin = gridloop.run(lab(tmp_path), tmp_path / "run", TIGHT | {"record.every": "5min"}, direct=True)
+    thin = gridloop.run(
+        lab(tmp_path), tmp_path / "run", TIGHT | {"record.every": "5min"}, direct=True
+    )
     np.testing.assert_array_equal(values(thin, "device_kw"), values(run, "device_kw")[::15])
-    for figure in ("steps", "node_minutes_outside", "loss_kwh", "voltage_max_pu", "ev_delivered_kwh"):
+    for figure in (
+        "steps",
+        "node_minutes_outside",
+        "loss_kwh",
+        "voltage_max_pu",
+        "ev_delivered_kwh",
+    ):
         assert thin.summary[figure] == run.summary[figure]
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gridloop.federates.influx_settings import InfluxSettings
+from gridloop.federates.influx.settings import InfluxSettings
 from gridloop.federates.layout import Layout
 
 POINTS_PER_S = 2000  # of details, by the wall clock

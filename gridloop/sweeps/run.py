@@ -16,11 +16,11 @@ from gridloop.federates.record.format import SUMMARY
 from gridloop.federates.record.writer import write_json
 from gridloop.feeders.errors import InputError, RunError, problem
 from gridloop.scenario.file import read_document
-from gridloop.sweep_case import CaseProcess, Outcome
-from gridloop.sweep_cluster import run_on_cluster
-from gridloop.sweep_grid import SweepCase, joined, list_cases
-from gridloop.sweep_plot import write_plot
-from gridloop.sweep_results import RECORDS, TABLE_FIGURES, Sweep, label
+from gridloop.sweeps.case import CaseProcess, Outcome
+from gridloop.sweeps.cluster import run_on_cluster
+from gridloop.sweeps.grid import SweepCase, joined, list_cases
+from gridloop.sweeps.plot import write_plot
+from gridloop.sweeps.results import RECORDS, TABLE_FIGURES, Sweep, label
 
 OUTCOMES = "sweep-cases"  # a file for each completed case; it also marks the folder as a sweep's
 _log = logging.getLogger("gridloop")

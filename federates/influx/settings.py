@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Literal
 
-from gridloop.federates.settings import _HOST, _PORT
+from gridloop.federates.settings import HOST_PATTERN, PORT_PATTERN
 from gridloop.feeders.settings import Duration, Section, doc
 
 Detail = Literal["node", "inverter", "battery", "charging", "regulator", "capacitor"]
@@ -46,7 +46,7 @@ class InfluxSettings(Section, frozen=True):
                 "Put a token in GRIDLOOP_INFLUXDB_TOKEN, "
                 "or use GRIDLOOP_INFLUXDB_USERNAME and GRIDLOOP_INFLUXDB_PASSWORD."
             )
-        form = rf"https?://{_HOST}(:{_PORT})?(/[\w.~:/-]*)?"
+        form = rf"https?://{HOST_PATTERN}(:{PORT_PATTERN})?(/[\w.~:/-]*)?"
         if self.url is not None and not re.fullmatch(form, self.url, re.ASCII):
             raise ValueError("url must read http://host:port, or https://host:port for TLS")
         if self.ca_file is not None and not (self.url or "https:").startswith("https:"):

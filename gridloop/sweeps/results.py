@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from gridloop.expectations import FIGURES, Expectation, figure_of
 from gridloop.federates.record.csv_export import as_text
-from gridloop.sweep_case import Outcome
-from gridloop.sweep_grid import SweepCase
+from gridloop.sweeps.case import Outcome
+from gridloop.sweeps.grid import SweepCase
 
 TABLE, PLOT, RECORDS = "sweep.csv", "sweep.html", "records"
 # The wall clock's figures are left out, so that the table is the same wherever the cases ran.

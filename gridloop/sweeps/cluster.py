@@ -19,8 +19,8 @@ from gridloop.feeders.errors import InputError, RunError, problem
 from gridloop.scenario.build import build_case
 from gridloop.scenario.bundle import write_bundle
 from gridloop.scenario.file import read_scenario
-from gridloop.sweep_case import CaseProcess, Outcome
-from gridloop.sweep_grid import SweepCase, joined
+from gridloop.sweeps.case import CaseProcess, Outcome
+from gridloop.sweeps.grid import SweepCase, joined
 
 CONNECT_S = 10
 _POLL_S = 0.1

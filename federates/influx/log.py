@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 
 from gridloop.federates.child import Parent
 from gridloop.federates.frames import Context, MeasurementCodec
-from gridloop.federates.influx_schedule import Schedule
-from gridloop.federates.influx_settings import InfluxSettings
+from gridloop.federates.influx.schedule import Schedule
+from gridloop.federates.influx.settings import InfluxSettings
 from gridloop.federates.layout import Layout
 from gridloop.federates.process import Process
 from gridloop.federates.record.format import MANIFEST
@@ -46,7 +46,7 @@ class Progress:
 def _write(
     settings: InfluxSettings, layout: Layout, speed: float | str, folder: Path, parent: Parent
 ) -> None:
-    from gridloop.federates.influx_writer import serve
+    from gridloop.federates.influx.writer import serve
 
     serve(settings, layout, speed, folder, parent)
 

@@ -9,7 +9,7 @@ import plotly.io
 from plotly.subplots import make_subplots
 
 from gridloop.report.plots import colours
-from gridloop.sweep_results import PLOT, Row, Sweep
+from gridloop.sweeps.results import PLOT, Row, Sweep
 
 _COLUMNS, _PANEL_PX = 2, 290
 _PAGE = """<!doctype html>

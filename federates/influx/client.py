@@ -11,7 +11,7 @@ from influxdb_client.rest import ApiException
 from urllib3.exceptions import HTTPError, NewConnectionError, SSLError
 from urllib3.exceptions import TimeoutError as NoAnswer
 
-from gridloop.federates.influx_settings import InfluxSettings
+from gridloop.federates.influx.settings import InfluxSettings
 
 TIMEOUT_S = 10
 _PACKED_LINES = {"Content-Type": "text/plain; charset=utf-8", "Content-Encoding": "gzip"}

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
 
-from gridloop.federates.influx import InfluxClient, PointsRefused, Unavailable, pack
-from gridloop.federates.influx_log import SPOOL
-from gridloop.federates.influx_points import BATCH_POINTS, RECORD_COLUMNS, Points, Steps
-from gridloop.federates.influx_schedule import Schedule
-from gridloop.federates.influx_settings import InfluxSettings
-from gridloop.federates.influx_spool import Spool
+from gridloop.federates.influx.client import InfluxClient, PointsRefused, Unavailable, pack
+from gridloop.federates.influx.log import SPOOL
+from gridloop.federates.influx.points import BATCH_POINTS, RECORD_COLUMNS, Points, Steps
+from gridloop.federates.influx.schedule import Schedule
+from gridloop.federates.influx.settings import InfluxSettings
+from gridloop.federates.influx.spool import Spool
 from gridloop.federates.record.reader import Record
 from gridloop.feeders.errors import RunError
 

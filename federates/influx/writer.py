@@ -9,12 +9,12 @@ from pathlib import Path
 
 from gridloop.federates.child import Parent
 from gridloop.federates.frames import MeasurementCodec
-from gridloop.federates.influx import InfluxClient, Unavailable
-from gridloop.federates.influx_log import DRAIN_S, Progress
-from gridloop.federates.influx_points import Points, Steps
-from gridloop.federates.influx_schedule import Schedule
-from gridloop.federates.influx_settings import InfluxSettings
-from gridloop.federates.influx_spool import Spool
+from gridloop.federates.influx.client import InfluxClient, Unavailable
+from gridloop.federates.influx.log import DRAIN_S, Progress
+from gridloop.federates.influx.points import Points, Steps
+from gridloop.federates.influx.schedule import Schedule
+from gridloop.federates.influx.settings import InfluxSettings
+from gridloop.federates.influx.spool import Spool
 from gridloop.federates.layout import Layout
 
 _IDLE_S = 0.25

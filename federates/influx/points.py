@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gridloop.federates.influx_schedule import Schedule
-from gridloop.federates.influx_settings import InfluxSettings
+from gridloop.federates.influx.schedule import Schedule
+from gridloop.federates.influx.settings import InfluxSettings
 from gridloop.federates.layout import Layout
 from gridloop.federates.record.format import STEP_VECTORS
 from gridloop.federates.record.reader import cars, matrix

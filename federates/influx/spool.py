@@ -15,8 +15,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from gridloop.federates.influx import InfluxClient, PointsRefused, pack
-from gridloop.federates.influx_points import BATCH_POINTS
+from gridloop.federates.influx.client import InfluxClient, PointsRefused, pack
+from gridloop.federates.influx.points import BATCH_POINTS
 
 _NAME = re.compile(r"\d+-\d+-(\d+)\.lp\.gz")  # time, process, points
 _BLOCK_BYTES = 4096  # a file takes whole blocks of the disk

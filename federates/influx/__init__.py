@@ -1,0 +1,1 @@
+"""Logging to InfluxDB, off the control path."""
