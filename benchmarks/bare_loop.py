@@ -76,7 +76,9 @@ def feeder(job: Job, parent: Parent) -> None:
     h, federate = _federate("feeder", job)
     keys = job.devices if job.usual else 1
     kind = h.HELICS_DATA_TYPE_DOUBLE if job.usual else h.HELICS_DATA_TYPE_RAW
-    outputs = [h.helicsFederateRegisterGlobalPublication(federate, f"v{k}", kind) for k in range(keys)]
+    outputs = [
+        h.helicsFederateRegisterGlobalPublication(federate, f"v{k}", kind) for k in range(keys)
+    ]
     h.helicsFederateEnterExecutingMode(federate)
     frame, solving_s, began = bytes(job.measurement_bytes), 0.0, time.perf_counter()
     for step in range(job.steps):

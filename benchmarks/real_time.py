@@ -21,7 +21,11 @@ def main() -> None:
         summary, planned = run.summary, np.isfinite(run.table("plan")["plan_kw"].to_numpy())
     missed = summary["missed_deadlines"] / summary["steps"]
     print(f"{summary['steps']} steps in {summary['wall_s']:.3f} s, {planned.sum()} under a plan")
-    print("Latency, ms: median {p50:.2f}, p99 {p99:.2f} (target: under 15), most {max:.2f}".format(**summary["latency_ms"]))
+    print(
+        "Latency, ms: median {p50:.2f}, p99 {p99:.2f} (target: under 15), most {max:.2f}".format(
+            **summary["latency_ms"]
+        )
+    )
     print(f"Missed deadlines: {summary['missed_deadlines']}, {missed:.2%} (target: under 0.5%)")
     print(f"A step started at most {summary['lateness_max_ms']:.2f} ms late")
 

@@ -16,9 +16,13 @@ FOLDERS = ("gridloop", "feeders", "controller", "federates")
 def test_the_demo_runs_from_the_wheel(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for folder in FOLDERS:
-        shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(
+            ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
+        )
     expected = {
-        Path("gridloop", file.relative_to(source)).as_posix().replace("gridloop/gridloop", "gridloop")
+        Path("gridloop", file.relative_to(source))
+        .as_posix()
+        .replace("gridloop/gridloop", "gridloop")
         for file in source.rglob("*")
         if file.is_file()
     }

@@ -49,7 +49,9 @@ def test_a_late_or_failed_plan_delays_no_step(setup, states):
     worker = engine.loads.cycle.worker
     assert engine.plans_due(15) == [worker.future] and min(rates) > 0
     worker.future.set_exception(RuntimeError("no solution"))
-    assert [engine.step(state).charger_kw[0] for state in states[15:]] == pytest.approx([20] * 15, rel=0.01)
+    assert [engine.step(state).charger_kw[0] for state in states[15:]] == pytest.approx(
+        [20] * 15, rel=0.01
+    )
     assert any("no solution" in alarm.text for alarm in engine.alarms.raised.values())
 
 

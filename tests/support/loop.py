@@ -32,7 +32,9 @@ new load.home bus1=home.1.2 phases=2 kv=0.208 kw=12 pf=0.97
 set voltagebases=[12.47 0.208]
 calcvoltagebases
 """
-INVERTERS = "id,at_load,kw,kva\nroof,home,20,22\nfield,farm,400,440\nbarn,mill,300,330\nsign,shop,10,11\n"
+INVERTERS = (
+    "id,at_load,kw,kva\nroof,home,20,22\nfield,farm,400,440\nbarn,mill,300,330\nsign,shop,10,11\n"
+)
 BATTERIES = "id,at_load,kw,kwh\nstore,farm,50,100\n"
 SESSIONS = """id,at_load,arrival,departure,energy_kwh,max_kw
 van,mill,2025-06-03T11:00:00+02:00,2025-06-03T15:00:00+02:00,80,50
