@@ -109,7 +109,8 @@ def speed() -> None:
     time_steps("ieee8500-live", LIVE, "coordinated", 500, {})
     for buses in (4_000, 40_000):
         model = f"synthetic:{buses}"
-        time_steps(model, CLOUDY, "coordinated", 20, CLOUDY_HOUR | {"feeder.model": model})
+        case = CLOUDY_HOUR | {"feeder.model": model, "solar.penetration": 1.5}
+        time_steps(model, CLOUDY, "coordinated", 20, case)
 
 
 if __name__ == "__main__":

@@ -49,18 +49,16 @@ class Curtailment:
         sun = kw.sum() / self._total_kw
         if sun == 0 and not self.cut_kw.any():
             return cap_kw
-        excess_pu[excess_pu > self._lasting_pu * sun] = -np.inf
-        # The sun comes out on the other inverters too, and they take their share of the room.
-        excess_pu = np.maximum(excess_pu, excess_pu * self._own_share)
-        basis_kw = kw + self._dark_kw
         lowest = -max(1 / (sun + _DARK_SHARE) - 1, _LEAST_GROWTH)
-        level = kernels.fair_levels(self._per_kw, basis_kw, excess_pu, lowest)
-        max_kw = np.where(level > lowest, np.maximum(kw - level * basis_kw, 0), cap_kw)
+        max_kw = kernels.production_limits(
+            *(self._per_kw, excess_pu, self._lasting_pu, self._own_share),
+            *(kw, self._dark_kw, cap_kw, sun, lowest),
+        )
         cut_kw = np.maximum(kw - max_kw, 0)
         if self._rate < 1:
             cut_kw = flushed(self._eased_kw + self._rate * (cut_kw - self._eased_kw))
             self._eased_kw = cut_kw
-            max_kw = np.where(cut_kw > 1e-4 * basis_kw, np.maximum(kw - cut_kw, 0), max_kw)
+            max_kw = np.where(cut_kw > 0.005 * self._dark_kw, np.maximum(kw - cut_kw, 0), max_kw)
         # The vars plan on a smoothed cut, or the two would answer each other's last step.
         self.cut_kw = flushed(self.cut_kw + _SMOOTHING * (cut_kw - self.cut_kw))
-        return np.minimum(max_kw, cap_kw)
+        return max_kw

@@ -186,3 +186,67 @@ def fair_levels(per_kw: Matrix, basis_kw: Vector, excess: Vector, lowest: float)
                 excess[k] -= min(needed, 1.0) * settled
                 reach[k] -= settled
     return level
+
+
+@_compiled("vector(rows, vector, vector, vector, vector, vector, vector, f8, f8)")
+def production_limits(
+    per_kw: Matrix,
+    excess: Vector,
+    lasting: Vector,
+    own_share: Vector,
+    kw: Vector,
+    dark_kw: Vector,
+    cap_kw: Vector,
+    sun: float,
+    lowest: float,
+) -> Vector:
+    """Return each inverter's most kW. `excess` is overwritten; see `curtailment.Curtailment`."""
+    for k in range(len(excess)):
+        if excess[k] > lasting[k] * sun:
+            excess[k] = -np.inf
+        elif excess[k] < 0:
+            excess[k] *= own_share[k]  # the sun comes out on the other inverters too
+    basis_kw, max_kw = kw.copy(), cap_kw.copy()
+    for i in range(len(kw)):
+        basis_kw[i] += dark_kw[i]
+    level = fair_levels(per_kw, basis_kw, excess, lowest)
+    for i in range(len(kw)):
+        if level[i] > lowest:
+            max_kw[i] = min(max(kw[i] - level[i] * basis_kw[i], 0.0), cap_kw[i])
+    return max_kw
+
+
+@_compiled("matrix(matrix, matrix, vector, vector)")
+def excesses(level: Matrix, limit: Matrix, by_sun: Vector, relief: Vector) -> Matrix:
+    """Return each constraint's excess with no vars, with `relief` put back on the upper limits."""
+    excess = np.empty(limit.shape)
+    for tier in range(len(limit)):
+        side = tier % 2
+        for k in range(limit.shape[1]):
+            excess[tier, k] = level[side, k] + (1 - 2 * side) * by_sun[k] - limit[tier, k]
+            if side == 0 and k < len(relief):
+                excess[tier, k] += relief[k]
+    return excess
+
+
+@_compiled("void(matrix, matrix, matrix, matrix, f8, f8, matrix)")
+def price_taps(
+    prices: Matrix,
+    behind: Matrix,
+    wear: Matrix,
+    can_move: Matrix,
+    caution: float,
+    release: float,
+    most: Matrix,
+) -> None:
+    """Update the relays' columns of `most` in place; see `regulators.TapHolding`."""
+    regulators, zones = behind.shape
+    for r in range(regulators):
+        up = 0.0
+        for k in range(zones):
+            up += behind[r, k] * (prices[0, k] - prices[1, k] + prices[2, k] - prices[3, k])
+        for side in range(2):
+            harm = (2 * side - 1) * up
+            held = most[side, zones + r] * (1 - release) + 1e-30
+            price = max(wear[side, r] + max(harm, caution * harm), held)
+            most[side, zones + r] = price * can_move[side, r]

@@ -31,7 +31,7 @@ _EASE_S = 0.25  # at shorter steps a change is spread over this long, while the 
 _JUMP_MEMORY_S, _JUMP_STEPS, _JUMP_DEVIATIONS = 300.0, 20, 2.0
 _REVIEW_S = 5.0
 _SWEEPS, _QUICK_SWEEPS, _QUICK_S = 16, 6, 0.5
-_SIGNS = np.array([1.0, -1.0, 1.0, -1.0])
+_SIGNS = np.array([[1.0], [-1.0]])
 
 
 class Optimiser:
@@ -123,25 +123,22 @@ class Optimiser:
         kw = np.minimum(self._sun_kw, cap_kw)
         next_kw = np.maximum(kw - curtailment.cut_kw, 0)
         by_sun += kernels.product(zones.per_kw, next_kw - produced_kw)
-        expected = self._level + _SIGNS[:2, None] * by_sun
         # Vars are chosen as if a zone had no curtailment of its own, so they are spent first.
-        expected[0, :count] += curtailment.relief_pu()
+        excess = kernels.excesses(self._level, self._limit, by_sun, curtailment.relief_pu())
         room = np.minimum(np.sqrt(self._kva_squared - next_kw**2), self._most_kvar)
         room[m.inverter_online == 0] = 0
-        if len(relays):
-            prices = self._prices[:, :count]
-            self._most[:2, count:] = self._taps.highest_price(_SIGNS @ prices, release / 3)
+        self._taps.price(self._prices, release / 3, self._most)
         kvar = kernels.least_vars(
             *(zones.per_kvar, self._curvature, base_kvar, self._kva, room),
-            np.concatenate((expected, expected)) - self._limit,
+            excess,
             *(self._softness, self._most, self._prices, self._sweeps),
         )
         eased = self._rate < 1
         self._kvar = flushed(self._kvar + self._rate * (kvar - self._kvar)) if eased else kvar
         if not self._settings.curtail:
             return self._kvar, cap_kw
-        left_pu = expected[0, :count] - kernels.product(zones.per_kvar[:count], kvar)
-        left_pu -= self._curtail_above_pu
+        left_pu = excess[2, :count] - kernels.product(zones.per_kvar[:count], kvar)
+        left_pu -= self._curtail_beyond_pu
         return self._kvar, curtailment.step(left_pu, kw, cap_kw)
 
     def _read_inverters(self, m: Measurement) -> tuple[Vector, Vector]:
@@ -163,7 +160,7 @@ class Optimiser:
         margin_pu = np.maximum(wanted_pu, self._margin_pu)
         self._taps.review(elapsed_s, m.taps, self._prices[:2, count:] > 0)
 
-        alone = self._level + _SIGNS[:2, None] * kernels.product(self.zones.per_kw, self._sun_kw)
+        alone = self._level + _SIGNS * kernels.product(self.zones.per_kw, self._sun_kw)
         alone[:, :count] -= self._band
         alone[:, count:] -= self._taps.limit_pu
         sun = self._sun_kw.sum() / max(self._rated_kw.sum(), 1e-9) * self._settings.curtail
@@ -171,5 +168,6 @@ class Optimiser:
         band, kept = self._band + conceded, conceded == 0
         self._limit[:2, :count] = band - margin_pu * kept
         self._limit[2:, :count] = band - min(_FIRM_MARGIN_PU, self._margin_pu) * kept
-        self._curtail_above_pu = np.where(kept[0], band[0] - _CURTAIL_MARGIN_PU, np.inf)
+        beyond_pu = band[0] - _CURTAIL_MARGIN_PU - self._limit[2, :count]
+        self._curtail_beyond_pu = np.where(kept[0], beyond_pu, np.inf)
         self.aim_pu = (band - self._margin_pu * kept)[:, self.zones.of_inverter]

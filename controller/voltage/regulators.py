@@ -9,6 +9,7 @@ relieve them is let through, and any other is put off for a while, since the clo
 
 import numpy as np
 
+from gridloop.controller.voltage import kernels
 from gridloop.controller.voltage.zones import DEAD_PU, Zones
 from gridloop.feeders.arrays import Mask, Matrix, Vector
 from gridloop.feeders.network import Network
@@ -31,14 +32,13 @@ class TapHolding:
         self._target_v = np.where([r.reversible for r in regulators], np.nan, target_v)
         self._ends = np.reshape([r.tap_range for r in regulators], (-1, 2)).T
         per_tap = zones.per_tap[: zones.count] / np.array([r.step_pu for r in regulators])
-        behind = np.where(per_tap > _BEHIND, per_tap, 0.0)
-        self._behind = np.array([-behind, behind])
+        self._behind = np.where(per_tap > _BEHIND, per_tap, 0.0).T.copy()
         self._wear_price = _WEAR_VARS * full_price if hold_s else np.zeros(len(regulators))
         self._hold_s = hold_s or np.inf
         self._held_s = np.zeros((2, len(regulators)))
         self._taps: Vector = np.zeros(len(regulators))
         self._price: Matrix = np.zeros((2, len(regulators)))
-        self._highest: Matrix = np.zeros((2, len(regulators)))
+        self._free: Matrix = np.ones((2, len(regulators)))
         self.can_move: Mask = np.ones((2, len(regulators)), dtype=bool)
 
     def read_pu(self, relay_v: Vector) -> Vector:
@@ -56,14 +56,12 @@ class TapHolding:
         self._taps = taps
         self._price = self._wear_price * np.minimum(2 - 2 * self._held_s / self._hold_s, 1)
         self.can_move = taps != self._ends
+        self._free = self.can_move.astype(float, order="C")
 
-    def highest_price(self, zone_price: Vector, release: float) -> Matrix:
-        """`zone_price` is positive where a zone is being held down, and negative where up.
+    def price(self, prices: Matrix, release: float, most: Matrix) -> None:
+        """Set each edge's highest price in `most`, from the zones' `prices`.
 
-        The answer rises at once, but falls by the share `release` a step, or it would chase the
-        prices that it moves.
+        It rises at once, but falls by the share `release` a step, or it would chase the prices
+        that it moves.
         """
-        harm = zone_price @ self._behind
-        price = self._price + np.maximum(harm, _CAUTION * harm)
-        self._highest = np.maximum(price, self._highest * (1 - release) + 1e-30) * self.can_move
-        return self._highest
+        kernels.price_taps(prices, self._behind, self._price, self._free, _CAUTION, release, most)
