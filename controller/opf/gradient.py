@@ -22,6 +22,7 @@ from gridloop.feeders.branchflow_sweep import Flow, Sweep
 MARGIN_PU = 2e-6  # steps aim this far inside the limits
 _MEMORY = 4  # a step must improve on the worst of this many iterates
 _NEW_LIMITS = 6  # taken in at once
+_MOST_LIMITS = 240  # with more than this in play, steps are shortened rather than projected again
 
 
 class Collapsed(Exception):
@@ -51,13 +52,13 @@ class Iterate:
 class Gradient:
     """Solves problems on one model. Each starts from the answer to the one before."""
 
-    def __init__(self, sweep: Sweep, tolerance: float = 1e-4, max_iterations: int = 400) -> None:
+    def __init__(self, sweep: Sweep, tolerance: float = 5e-4, max_iterations: int = 400) -> None:
         """Stop once several steps together gain less than `tolerance`, as a share of the loss."""
         self._sweep, self._tolerance, self._max_iterations = sweep, tolerance, max_iterations
         self._metric: Vector | None = None
         self.start: Phasors | None = None
         self._voltage: Phasors | None = None
-        self._length = 1.0
+        self._length, self._crowded = 1.0, False
 
     def solve(self, problem: Problem, guards: Guards | None = None) -> Answer:
         """Return a local optimum; if the limits cannot be met, what comes nearest to them."""
@@ -78,6 +79,7 @@ class Gradient:
             if len(merits) == self._max_iterations:
                 converged = False
                 break
+        converged = converged and not self._crowded
         self.start, self._voltage = best.dispatch, best.flow.voltage
         return Answer(
             best.dispatch, best.flow.voltage, best.flow.loss, best.cost, len(merits), converged
@@ -85,7 +87,7 @@ class Gradient:
 
     def iterates(self, problem: Problem, guards: Guards | None = None) -> Iterator[Iterate]:
         """Yield the starting point and then each step, until no step helps."""
-        search = _Search(problem, self._sweep, guards, min(1e-6, self._tolerance / 100))
+        search = _Search(problem, self._sweep, guards, min(1e-5, self._tolerance / 50))
         point = search.first(self.start, self._voltage)
         yield point
         if not len(problem.controls):
@@ -105,6 +107,7 @@ class Gradient:
                 if trial is not None:
                     break
                 self._length /= 4
+            self._crowded = len(search.active) > _MOST_LIMITS
             if trial is None or np.array_equal(trial.dispatch, point.dispatch):
                 self._length = 1.0
                 return
@@ -186,7 +189,7 @@ class _Search:
                 return trial
             if not len(self._unheeded(trial)):
                 corrections += 1 if len(self.active) else 5
-            elif len(self.active) > 40 * _NEW_LIMITS:
+            elif len(self.active) > _MOST_LIMITS:
                 corrections += 1
         return None
 

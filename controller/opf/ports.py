@@ -21,6 +21,7 @@ _VOLTAGE, _CURRENT, _DEVICE, _LIMIT = 6.0, 0.1, 0.05, 10.0
 # So that a large multiplier builds up soon, a penalty is also at least its multiplier over a swing.
 _VOLTAGE_SWING_PU = 0.01
 _CURRENT_SWING = 1.0  # of the most that the branch or the device can carry
+_DEAR = 0.5  # a multiplier of the order that curtailment calls for
 
 Name = tuple[str, str, int]  # bus, kind, number
 
@@ -81,8 +82,11 @@ class Ports:
     def outgrown(self, multipliers: Phasors) -> bool:
         """Say whether some penalty is far from the one that its multiplier now asks for."""
         wanted = np.maximum(self._usual, np.abs(multipliers) / self._swing)
-        ratio = (wanted / self.root**2)[np.isfinite(self._swing)]
-        return bool(ratio.max() > 3 or ratio.min() < 1 / 5)
+        ratio = wanted / self.root**2
+        # Solving every bus's problem anew is costly, so the small prices of vars do not count.
+        dear = (np.abs(multipliers) > _DEAR) | (self.root**2 * self._swing > _DEAR)
+        ratio = ratio[dear & np.isfinite(self._swing)]
+        return bool(np.any(ratio > 3) or np.any(ratio < 1 / 5))
 
     def values(self, voltage: Phasors, current: Phasors, dispatch: Phasors) -> Phasors:
         """Return what each port stands for in this power flow."""
