@@ -30,6 +30,8 @@ from support.console import (
 )
 from support.servers import Mosquitto, wait_until
 
+pytestmark = pytest.mark.xdist_group("browser")  # one browser and one live run serve them all
+
 
 @pytest.fixture(scope="module")
 def browser(program):
