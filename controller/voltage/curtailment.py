@@ -38,7 +38,7 @@ class Curtailment:
 
     def restart(self) -> None:
         self.cut_kw: Vector = np.zeros(len(self._dark_kw))
-        self._eased_kw = self.cut_kw
+        self._eased_kw: Vector = self.cut_kw
 
     def relief_pu(self) -> Vector:
         """Return how far each zone is being lowered by curtailing its own contributors."""
@@ -46,13 +46,14 @@ class Curtailment:
 
     def step(self, excess_pu: Vector, kw: Vector, cap_kw: Vector) -> Vector:
         """`excess_pu` is each zone's, with the inverters producing `kw`."""
-        sun = kw.sum() / self._total_kw
+        sun = float(kw.sum()) / self._total_kw
         if sun == 0 and not self.cut_kw.any():
             return cap_kw
         lowest = -max(1 / (sun + _DARK_SHARE) - 1, _LEAST_GROWTH)
         max_kw = kernels.production_limits(
             *(self._per_kw, excess_pu, self._lasting_pu, self._own_share),
-            *(kw, self._dark_kw, cap_kw, sun, lowest),
+            *(kw, self._dark_kw, cap_kw),
+            *(sun, lowest),
         )
         cut_kw = np.maximum(kw - max_kw, 0)
         if self._rate < 1:
