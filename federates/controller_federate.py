@@ -34,6 +34,7 @@ from gridloop.feeders.signals import Measurement, Setpoints
 _BACKLOG = 1000  # measurements kept for the log while the controller is busy
 _UNCONFIRMED_EVENTS = 1000
 _REPEAT_AFTER_S = 0.5
+_FAST_S, _DELIVERY_S = 0.05, 0.003
 
 
 def serve(spec: ControllerSpec, folder: Path, wiring: Wiring, parent: Parent) -> None:
@@ -70,7 +71,7 @@ class ControllerFederate:
         self._unconfirmed: list[Event] = []
         self._confirmed = 0
         self._answer: tuple[Setpoints, float] | None = None
-        self._answered = threading.Event()
+        self._answered, self._sent = threading.Event(), asyncio.Event()
         self._to_devices: Link[Setpoints] = Link(
             spec.link_events, spec.layout.step_s, spec.control.seed
         )
@@ -173,6 +174,7 @@ class ControllerFederate:
         frame = frames.setpoint_frame(setpoints, self._run, self._journal())
         self._mqtt.publish(self._setpoint_topic, frames.encode(frame))
         self._answer = (setpoints, time.monotonic())
+        self._sent.set()
 
     def _send_to_devices(self, setpoints: Setpoints) -> None:
         layout, wiring = self._spec.layout, self._wiring
@@ -236,6 +238,7 @@ class ControllerFederate:
         """Four times a second: show signs of life, and look for the feeder's."""
         while not self._parent.stopping.is_set():
             self._parent.tell("alive")
+            await self._between_steps()
             self._publish_state()
             if self._answer is None:
                 self._heard_at = time.monotonic()
@@ -247,6 +250,14 @@ class ControllerFederate:
                 self._publish_journal()  # no step carries it while the run is paused
                 self._check_feeder()
             await asyncio.sleep(telemetry.PERIOD_S)
+
+    async def _between_steps(self) -> None:
+        """If steps come fast, wait until one is answered, so that no setpoint queues behind us."""
+        if self._answer is not None and time.monotonic() - self._answer[1] < _FAST_S:
+            self._sent.clear()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._sent.wait(), _FAST_S)
+                await asyncio.sleep(_DELIVERY_S)
 
     def _check_feeder(self) -> None:
         """In a federation that others run, nobody else would notice that the feeder has gone."""

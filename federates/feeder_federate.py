@@ -82,6 +82,7 @@ class FeederFederate:
             if self._wiring.devices:
                 self._ask_devices()
             if pace.lockstep and measurement is not None:
+                station.record.catch_up()
                 self._wait_for_answer(measurement)
             if pace.lockstep and self._wiring.devices:
                 self._wait(lambda now: not self._bench.awaited(now), poll_s=0.02)

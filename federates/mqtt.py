@@ -61,6 +61,31 @@ def _credential(role: str, what: str) -> str | None:
     return for_role or os.environ.get(f"GRIDLOOP_MQTT_{what}")
 
 
+class _Connection(aiomqtt.Client):
+    """aiomqtt's client, without its three turns of the loop for each message of a step."""
+
+    handle: Handler
+
+    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:
+        with suppress(UnicodeDecodeError):  # of the topic
+            self.handle(message.topic, message.payload, message.retain)
+
+    def publish_now(self, topic: str, payload: bytes, retain: bool) -> bool:
+        """Write to the socket at once, unless it is still busy. Return whether it was written."""
+        paho = self._client
+        if paho.want_write():
+            return False
+        on_write, on_publish = paho.on_socket_register_write, paho.on_publish
+        paho.on_socket_register_write = paho.on_publish = None  # so paho writes by itself
+        try:
+            paho.publish(topic, payload, 0, retain)
+        finally:
+            paho.on_socket_register_write, paho.on_publish = on_write, on_publish
+        if paho.want_write() and (sock := paho.socket()) is not None:  # the loop writes the rest
+            self._on_socket_register_write(paho, None, sock)
+        return True
+
+
 class MqttClient:
     """Use as `async with`, which waits for the first connection. Call it on its own loop only."""
 
@@ -104,7 +129,9 @@ class MqttClient:
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         """Send a current value. It replaces an unsent one, and is dropped while disconnected."""
-        self._post(topic, (topic, payload, 0, retain))
+        prompt = self.connected and self._idle.is_set()
+        if not (prompt and self._connection.publish_now(topic, payload, retain)):
+            self._post(topic, (topic, payload, 0, retain))
 
     def publish_each(self, topic: str, payload: bytes) -> None:
         """Send a message that no later one replaces, such as a command."""
@@ -134,7 +161,8 @@ class MqttClient:
             await asyncio.sleep(pause_s)
             pause_s = min(2 * pause_s, _RETRY_S[1])
 
-    async def _serve(self, client: aiomqtt.Client) -> None:
+    async def _serve(self, client: _Connection) -> None:
+        self._connection = client
         # Messages go straight to the handler, so the iterator only ever reports the disconnection.
         tasks = [
             asyncio.ensure_future(work) for work in (anext(client.messages), self._send(client))
@@ -164,14 +192,9 @@ class MqttClient:
             self._wake.clear()
             self._idle.set()
 
-    def _client(self) -> aiomqtt.Client:
-        handle, url = self._on_message, urlsplit(self._settings.url or "")
-
-        class Handover(asyncio.Queue[aiomqtt.Message]):
-            def put_nowait(self, message: aiomqtt.Message) -> None:
-                handle(message.topic.value, message.payload, message.retain)
-
-        return aiomqtt.Client(
+    def _client(self) -> _Connection:
+        url = urlsplit(self._settings.url or "")
+        client = _Connection(
             url.hostname or "",
             url.port or (8883 if self._tls else 1883),
             username=_credential(self._role, "USERNAME"),
@@ -181,6 +204,7 @@ class MqttClient:
             keepalive=_KEEPALIVE_S,
             timeout=_KEEPALIVE_S,
             logger=_SILENT,
-            queue_type=Handover,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
+        client.handle = self._on_message
+        return client

@@ -57,7 +57,7 @@ class Station:
         self.taping = False  # set once the steps no longer follow from the scenario alone
         self._tape_from: int | None = None
         every = max(round((spec.record.every or 0) / self._step_s), 1)
-        self.record = RecordWriter(folder, spec.manifest, every, self._figures)
+        self.record = RecordWriter(folder, spec.manifest, every, self._plant.losses, self._figures)
 
     @property
     def done(self) -> bool:
@@ -115,6 +115,8 @@ class Station:
     def answer(self, setpoints: Setpoints, arrived: float) -> None:
         self.stopwatch.answered(setpoints.step, arrived)
         self._link.send(setpoints.step, setpoints)
+        if not self.pace.lockstep:
+            self.record.catch_up()
 
     def check_overrun(self, now: float) -> None:
         if self._spec.time.overrun == "stop" and (

@@ -4,11 +4,23 @@ An element with symmetric admittance Y loses Re(v* Y v) = v* Re(Y) v. One sparse
 feeder's total, many times faster than asking OpenDSS for each element's.
 """
 
+from collections.abc import Sequence
+from itertools import groupby
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from gridloop.feeders.arrays import Mask, Phasors, Vector
 from gridloop.feeders.network import GROUND, Network
+
+
+class Flow(NamedTuple):
+    """A solved power flow. `taps` and `closed` stay the same objects until they change."""
+
+    voltage_v: Phasors
+    taps: Vector
+    closed: Mask
 
 
 class Losses:
@@ -32,14 +44,21 @@ class Losses:
         )
         starts = np.searchsorted(cells, np.arange(count + 1) * count)
         self._matrix = sparse.csr_array(
-            (np.zeros(len(cells), complex), cells % count, starts), shape=(count, count)
+            (np.zeros(len(cells)), cells % count, starts), shape=(count, count)
         )
         self._state: tuple[Vector | None, Mask | None] = (None, None)
 
-    def kw(self, voltage_v: Phasors, taps: Vector, closed: Mask) -> float:
-        if taps is not self._state[0] or closed is not self._state[1]:
-            self._assemble(taps, closed)
-        return float(np.vdot(voltage_v, self._matrix @ voltage_v).real) / 1e3
+    def kw(self, flows: Sequence[Flow]) -> Vector:
+        """Return the losses of each flow. How flows are batched does not change a digit."""
+        watts = []
+        for _, group in groupby(flows, lambda flow: (id(flow.taps), id(flow.closed))):
+            voltages_v, (taps, *_), (closed, *_) = zip(*group, strict=True)
+            if taps is not self._state[0] or closed is not self._state[1]:
+                self._assemble(taps, closed)
+            parts = np.array(voltages_v).T.copy().view(float)  # a real, then an imaginary column
+            sums = (parts * (self._matrix @ parts)).sum(axis=0)
+            watts.append(sums[::2] + sums[1::2])
+        return np.concatenate(watts) / 1e3
 
     def _assemble(self, taps: Vector, closed: Mask) -> None:
         self._state = (taps, closed)

@@ -5,7 +5,7 @@ one zero appended can be indexed directly.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from gridloop.feeders.arrays import Indices, Mask, Matrix, Phasors, Vector
 
 GROUND = -1
+_GROUND_V = np.zeros(1, complex)
 LIVE_PU = 0.2  # a node below this is dead, or a neutral
 
 
@@ -43,7 +44,7 @@ class Ports:
     base_v: Vector
 
     def magnitude_pu(self, voltage_v: Phasors) -> Vector:
-        grounded = np.append(voltage_v, 0)
+        grounded = np.concatenate((voltage_v, _GROUND_V))
         return np.abs(grounded[self.plus] - grounded[self.minus]) / self.base_v
 
 
@@ -192,6 +193,28 @@ class Network:
         heads = [self.node_bus[source.nodes[0]] for source in (self.source, *self.extra_sources)]
         distance = dijkstra(graph.tocsr(), directed=False, indices=heads, min_only=True)
         return np.where(np.isfinite(distance), distance, np.nan)
+
+    def serving(self, sites: Sequence[Site]) -> "Network":
+        """Return the network with its idle ungrounded parts read to ground, as OpenDSS reads them.
+
+        A part is idle when it has no load and none of these sites.
+        """
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        gauge, size = self.gauge, len(self.bus_names)
+        floating = gauge.base_v > self.node_base_v
+        if not floating.any():
+            return self
+        ends = [e.buses for e in self.elements if e.kind not in ("transformer", "autotrans")]
+        first, last = np.array([(b[0], b[-1]) for b in ends], np.intp).reshape(-1, 2).T
+        graph = coo_array((np.ones(len(first)), (first, last)), (size, size))
+        part = connected_components(graph, directed=False)[1][self.node_bus]
+        used = self.legs([*sites, *self.loads.sites, *self.generators.sites]).plus
+        idle = floating & ~np.isin(part, part[used])
+        minus = np.where(idle, GROUND, gauge.minus)
+        base_v = np.where(idle, self.node_base_v, gauge.base_v)
+        return replace(self, gauge=Ports(gauge.plus, minus, base_v))
 
     def legs(self, sites: Sequence[Site]) -> Legs:
         rows = [

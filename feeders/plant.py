@@ -1,21 +1,20 @@
 """The plant: an OpenDSS circuit, its devices, and the traces and events that drive them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
 from gridloop.feeders import external as ext
 from gridloop.feeders import storage
-from gridloop.feeders.arrays import Matrix, Vector, sum_by
+from gridloop.feeders.arrays import Matrix, Phasors, Vector, sum_by
 from gridloop.feeders.chargers import Announcement, Chargers
 from gridloop.feeders.conditions import Conditions
 from gridloop.feeders.devices import fit_circle
 from gridloop.feeders.errors import RunError
 from gridloop.feeders.events import PlantEvent, Schedule
 from gridloop.feeders.ieee1547 import Ieee1547, Ieee1547Settings
-from gridloop.feeders.losses import Losses
+from gridloop.feeders.losses import Flow, Losses
 from gridloop.feeders.opendss.circuit import Circuit
 from gridloop.feeders.relays import Relays
 from gridloop.feeders.signals import Measurement, Setpoints
@@ -50,15 +49,11 @@ class Reading:
 
     state: Measurement
     converged: bool
-    losses: Callable[[], float]  # in kW; worked out when asked for, off the step's path
+    flow: Flow  # for `Plant.losses`, which is left off the step's path
     load: float  # the load trace's multiplier, weighted by rating where it has several columns
     solar: float
     sun_kw: Vector  # what the trace offers each inverter, whatever an external one reports
     acting: Setpoints | None  # None while the devices follow their fallback
-
-    @property
-    def loss_kw(self) -> float:
-        return self.losses()
 
 
 class Plant:
@@ -68,7 +63,7 @@ class Plant:
         self._has_external = len(spec.external) > 0
         self._step_s = step_s = grid.timeline.step_s
         self._circuit = Circuit(world.script, grid)
-        self._losses = Losses(grid.network)
+        self.losses = Losses(grid.network)
         self._relays = Relays(grid.network)
         self._load = Playback(world.load, step_s, grid.network.loads.kw)
         self._solar = Playback(world.solar, step_s, grid.inverters.kw)
@@ -105,8 +100,9 @@ class Plant:
         state.car_remaining_kwh = self.chargers.remaining_kwh
         self._stored_kwh, self._kvar = state.battery_kwh, state.inverter_kvar
         state.taps, state.capacitors = self._circuit.taps, self._circuit.capacitors
-        losses = self._read(state) if converged else self._blank(state)
-        return Reading(state, converged, losses, load, solar, self._sun_kw, acting)
+        voltage_v = self._read(state) if converged else self._blank(state)
+        flow = Flow(voltage_v, state.taps, self._circuit.closed)
+        return Reading(state, converged, flow, load, solar, self._sun_kw, acting)
 
     def close(self) -> None:
         self._circuit.close()
@@ -210,7 +206,7 @@ class Plant:
             )
         self._circuit.set_sites(kw, sum_by(grid.inverters.site, state.inverter_kvar, count))
 
-    def _read(self, state: Measurement) -> Callable[[], float]:
+    def _read(self, state: Measurement) -> Phasors:
         circuit = self._circuit
         voltage_v, head = circuit.voltage_v(), circuit.head_kva()
         state.head_kw, state.head_kvar = head.real, head.imag
@@ -220,12 +216,12 @@ class Plant:
         if self._read_loads:
             kva = circuit.load_kva()
             state.load_kw, state.load_kvar = kva.real.copy(), kva.imag.copy()
-        return partial(self._losses.kw, voltage_v, circuit.taps, circuit.closed)
+        return voltage_v
 
-    def _blank(self, state: Measurement) -> Callable[[], float]:
+    def _blank(self, state: Measurement) -> Phasors:
         state.voltage_pu = np.full(len(self._grid.network.node_bus), np.nan)
         state.site_pu = np.full(len(self._grid.sites), np.nan)
-        return lambda: np.nan
+        return state.voltage_pu.astype(complex)
 
     def _meet(self, conditions: Conditions) -> None:
         self.conditions = conditions

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from gridloop.federates.record.format import STEP_SCALARS, STEP_VECTORS
 from gridloop.feeders.arrays import Indices, Mask, Matrix, Vector
+from gridloop.feeders.losses import Losses
 from gridloop.feeders.plant import Reading
 
 
@@ -23,12 +24,13 @@ class Block:
     charger_kw: Vector
 
     @classmethod
-    def gather(cls, readings: Sequence[Reading]) -> "Block":
+    def gather(cls, readings: Sequence[Reading], losses: Losses) -> "Block":
         states = [reading.state for reading in readings]
+        losses_kw = losses.kw([reading.flow for reading in readings]).tolist()
         scalars = [
-            (s.head_kw, s.head_kvar, r.loss_kw, r.load, r.solar)
+            (s.head_kw, s.head_kvar, loss_kw, r.load, r.solar)
             + ((r.acting.forecast_kw, r.acting.plan_kw) if r.acting else (np.nan, np.nan))
-            for r, s in zip(readings, states, strict=True)
+            for r, s, loss_kw in zip(readings, states, losses_kw, strict=True)
         ]
         return cls(
             step=np.array([state.step for state in states]),

@@ -1,4 +1,4 @@
-"""Writes the record from a thread of its own, at least twice a second."""
+"""Writes the record from a thread of its own, about twice a second."""
 
 import json
 import threading
@@ -20,10 +20,11 @@ from gridloop.federates.record.streams import StreamWriter
 from gridloop.federates.record.tally import Tally
 from gridloop.feeders.chargers import Stay
 from gridloop.feeders.errors import RunError
+from gridloop.feeders.losses import Losses
 from gridloop.feeders.plant import Reading
 
 FLUSH_S = 0.5
-_BLOCK_VALUES = 250_000  # numbers in one block: it stays in the processor's cache
+_BLOCK_VALUES = 100_000  # numbers in one block: it stays in cache, and is written between steps
 _RESERVE = ".reserve"  # space set aside, so that the summary can be written on a full disk
 
 T = TypeVar("T")
@@ -45,9 +46,14 @@ class RecordWriter:
     """Append to the queues from one thread; `extras` adds the loop's own figures to the summary."""
 
     def __init__(
-        self, folder: Path, manifest: fmt.Manifest, every: int, extras: Callable[[], dict[str, Any]]
+        self,
+        folder: Path,
+        manifest: fmt.Manifest,
+        every: int,
+        losses: Losses,
+        extras: Callable[[], dict[str, Any]],
     ) -> None:
-        self._folder, self._every, self._extras = folder, every, extras
+        self._folder, self._every, self._losses, self._extras = folder, every, losses, extras
         layout = manifest.layout
         width = len(layout.nodes) + 3 * len(layout.inverters.ids) + 100
         self._block_steps = max(_BLOCK_VALUES // width, 4)
@@ -61,7 +67,7 @@ class RecordWriter:
         self._wake, self._closing = threading.Event(), False
         self._error: Exception | None = None
         self._process = {"pid": (me := psutil.Process()).pid, "started": me.create_time()}
-        self._progress_at = 0.0
+        self._progress_at = self._flush_at = 0.0
         self.figures = self._tally.figures()
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -77,11 +83,16 @@ class RecordWriter:
         if self._error is not None:
             raise self._failure(self._error)
         self._readings.append(reading)
-        if len(self._readings) >= self._block_steps:
+        if len(self._readings) >= 4 * self._block_steps:
             self._wake.set()
             # A disk that cannot keep up slows the run; it never fills the memory.
             while len(self._readings) > 16 * self._block_steps and self._error is None:
                 time.sleep(0.001)
+
+    def catch_up(self) -> None:
+        """Call when the steps' thread is about to wait, so that writing holds no step up."""
+        if len(self._readings) >= self._block_steps or time.monotonic() > self._flush_at:
+            self._wake.set()
 
     def close(self, status: str, error: str | None = None) -> dict[str, Any]:
         """Write what is left and the summary, and return the summary."""
@@ -110,7 +121,7 @@ class RecordWriter:
     def _work(self) -> None:
         try:
             while not self._closing:
-                self._wake.wait(FLUSH_S)
+                self._wake.wait(2 * FLUSH_S)
                 self._wake.clear()
                 self._flush()
             self._flush()
@@ -118,8 +129,9 @@ class RecordWriter:
             self._error = error
 
     def _flush(self) -> None:
+        self._flush_at = time.monotonic() + FLUSH_S
         for _ in range(-(-len(self._readings) // self._block_steps)):
-            block = Block.gather(_take(self._readings, self._block_steps))
+            block = Block.gather(_take(self._readings, self._block_steps), self._losses)
             if len((columns := block.columns(self._every))[0]):
                 self._stream(fmt.STEPS, fmt.STEPS_SCHEMA).write(columns)
             self._tally.add(block)

@@ -36,7 +36,7 @@ class Circuit:
         self._dss = dss = build_circuit(script)
         self._solution = dss.Solution
         dss.Load.Status = 0  # the load trace multiplies every load, those marked fixed too
-        first_site = len(dss.Load)
+        first_site, self._site_powers = len(dss.Load), (b"", b"")
         if grid.sites:
             dss("\n".join(_site_command(i, site) for i, site in enumerate(grid.sites)))
             self._sites = dss.Load.batch(idx=np.arange(first_site, len(dss.Load)))
@@ -53,8 +53,10 @@ class Circuit:
         self._read_positions()
 
     def set_sites(self, kw: Vector, kvar: Vector) -> None:
-        if len(kw):
+        before, self._site_powers = self._site_powers, (kw.tobytes(), kvar.tobytes())
+        if self._site_powers[0] != before[0]:
             self._sites._set_kW(kw, self._in_place)
+        if self._site_powers != before:  # setting kW changes kvar too
             self._sites._set_kvar(kvar, self._in_place)
 
     def scale_loads(self, multiplier: float | Vector) -> None:

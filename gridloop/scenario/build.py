@@ -107,7 +107,8 @@ class _Builder:
             s.bus for s, on in zip(sites, self.places.is_live(sites), strict=True) if not on
         ]:
             self.notes.append(f"Devices at these buses have no supply: {listing(dead)}.")
-        grid = Grid(self.places.network, sites, inverters, batteries, limits, self.timeline)
+        network = self.places.network.serving(sites)
+        grid = Grid(network, sites, inverters, batteries, limits, self.timeline)
         metered_nodes(scenario.meters, grid, scenario.seed)  # refuses unknown names
         forecasts = (scenario.load.forecast, scenario.solar.forecast)
         foresight = Foresight(

@@ -67,7 +67,9 @@ def test_solution_and_losses_are_those_of_an_independent_opendss_solve(plant, se
         state.voltage_pu, [expected[node] for node in grid.network.node_names], atol=2e-5
     )
     assert state.head_kw == pytest.approx(-dss.Circuit.TotalPower()[0], abs=0.05)
-    assert reading.loss_kw == pytest.approx(dss.Circuit.Losses()[0] / 1e3, rel=1e-3)
+    assert made.losses.kw([reading.flow])[0] == pytest.approx(
+        dss.Circuit.Losses()[0] / 1e3, rel=1e-3
+    )
 
 
 def test_fit_circle_keeps_the_vars_and_stays_inside():
@@ -156,7 +158,8 @@ def test_an_open_switch_leaves_its_section_dead_and_its_inverter_off(plant):
     assert opened.converged and opened.state.voltage_pu[spur] < 0.01
     assert (opened.state.inverter_kw[sign], after.state.inverter_kw[sign]) == (0, -10)
     assert after.state.voltage_pu[spur] == pytest.approx(before.state.voltage_pu[spur], abs=0.005)
-    assert 0 < opened.loss_kw < 2 * before.loss_kw
+    before_kw, opened_kw = made.losses.kw([before.flow, opened.flow])
+    assert 0 < opened_kw < 2 * before_kw
 
 
 def test_a_step_that_does_not_converge_is_flagged_and_the_next_recovers(tmp_path):
