@@ -15,6 +15,7 @@ import time
 from pathlib import Path
 
 import psutil
+from host import steal_reported
 
 import gridloop
 
@@ -98,4 +99,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with steal_reported():
+        main()

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import bare_loop
 import numpy as np
+from host import steal_reported
 
 import gridloop
 from gridloop.controller.engine import Engine
@@ -83,4 +84,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with steal_reported():
+        main()

@@ -18,9 +18,9 @@ from gridloop.controller.opf.gradient import Gradient
 from gridloop.controller.opf.linearised import tangent
 from gridloop.controller.opf.problem import Feeder
 from gridloop.controller.opf.socp import is_exact, relax
-from gridloop.feeders.branchflow import branch_flow
-from gridloop.feeders.branchflow_loads import load_draws
-from gridloop.feeders.branchflow_sweep import Sweep, linear_flow
+from gridloop.feeders.branchflow.loads import load_draws
+from gridloop.feeders.branchflow.model import branch_flow
+from gridloop.feeders.branchflow.sweep import Sweep, linear_flow
 from gridloop.feeders.devices import Batteries
 from gridloop.feeders.grid import Grid, Timeline
 from gridloop.feeders.opendss.equipment import model_devices

@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from host import steal_reported
 
 import gridloop
 from gridloop.scenario.file import parse_sets
@@ -31,4 +32,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with steal_reported():
+        main()

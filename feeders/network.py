@@ -96,7 +96,6 @@ class Regulator:
     sensed_winding: int = 1  # the one with the CT; usually the one that is tapped
     pick: str = "one"  # or "max" or "min": which of `candidates` the control follows
     candidates: tuple[tuple[int, int], ...] = ()
-    tap_delay_s: float = 2.0  # between the steps of one excursion
     reversible: bool = False
 
 

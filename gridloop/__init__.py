@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gridloop.api import replay as replay
     from gridloop.api import run as run
+    from gridloop.controller.estimation.covariance import identify_tree as identify_tree
     from gridloop.controller.loads.fleet import FleetPlan as FleetPlan
     from gridloop.controller.loads.fleet import schedule_fleet as schedule_fleet
     from gridloop.feeders.errors import InputError as InputError
@@ -31,6 +32,7 @@ _HOMES = {
     "Run": "results",
     "RunError": "feeders.errors",
     "Sweep": "sweeps.results",
+    "identify_tree": "controller.estimation.covariance",
     "opf": "optimal",
     "replay": "api",
     "run": "api",

@@ -12,7 +12,7 @@ import numpy as np
 from gridloop.controller.opf.methods import Method, Options, Outcome, optimise
 from gridloop.controller.opf.problem import Answer, Feeder, Objective
 from gridloop.feeders.admittance import Switching
-from gridloop.feeders.branchflow_tree import OutsideAssumptions
+from gridloop.feeders.branchflow.tree import OutsideAssumptions
 from gridloop.feeders.devices import Batteries
 from gridloop.feeders.errors import Problems
 from gridloop.feeders.grid import Grid, Timeline

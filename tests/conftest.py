@@ -8,6 +8,11 @@ for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(_name, "1")
 
 
+def pytest_collection_modifyitems(items):
+    """Start with the slowest files, so that no worker is left to finish them alone."""
+    items.sort(key=lambda item: item.path.name not in ("test_docs.py", "test_packaging.py"))
+
+
 def missing(reason):
     """Skip for want of something; in CI, where everything is installed, fail."""
     if os.environ.get("CI"):

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridloop.controller.opf.problem import Feeder
 from gridloop.feeders.admittance import Switching
-from gridloop.feeders.branchflow_tree import OutsideAssumptions
+from gridloop.feeders.branchflow.tree import OutsideAssumptions
 from gridloop.feeders.grid import Grid
 from gridloop.feeders.signals import Measurement
 

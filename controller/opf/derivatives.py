@@ -7,8 +7,8 @@ import numpy as np
 
 from gridloop.controller.opf.problem import Problem
 from gridloop.feeders.arrays import Indices, Phasors, Vector
-from gridloop.feeders.branchflow_kernels import Rows, compiled, two_passes
-from gridloop.feeders.branchflow_sweep import Flow, Sweep
+from gridloop.feeders.branchflow.kernels import Rows, compiled, two_passes
+from gridloop.feeders.branchflow.sweep import Flow, Sweep
 
 
 class Derivatives:

@@ -16,8 +16,8 @@ from gridloop.controller.opf.derivatives import Derivatives
 from gridloop.controller.opf.problem import Answer, Problem
 from gridloop.controller.opf.projection import SOFTNESS, project, project_within
 from gridloop.feeders.arrays import Indices, Phasors, Vector
-from gridloop.feeders.branchflow_kernels import two_passes
-from gridloop.feeders.branchflow_sweep import Flow, Sweep
+from gridloop.feeders.branchflow.kernels import two_passes
+from gridloop.feeders.branchflow.sweep import Flow, Sweep
 
 MARGIN_PU = 2e-6  # steps aim this far inside the limits
 _MEMORY = 4  # a step must improve on the worst of this many iterates

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from gridloop.controller.opf.problem import Answer, Problem
 from gridloop.feeders.arrays import Indices, Phasors
-from gridloop.feeders.branchflow import BranchFlow
-from gridloop.feeders.branchflow_sweep import Sweep, leg_power
+from gridloop.feeders.branchflow.model import BranchFlow
+from gridloop.feeders.branchflow.sweep import Sweep, leg_power
 from gridloop.feeders.network import GROUND
 
 SETTLED_PU = 2e-5  # of the feeder's load, between the tangents and the loads themselves

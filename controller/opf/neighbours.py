@@ -18,7 +18,7 @@ from gridloop.controller.opf.problem import Answer, Problem
 from gridloop.controller.opf.projection import nearest
 from gridloop.controller.opf.replies import Replies
 from gridloop.feeders.arrays import Indices, Mask, Phasors, Vector
-from gridloop.feeders.branchflow_sweep import Sweep
+from gridloop.feeders.branchflow.sweep import Sweep
 
 RELAXATION = 0.9  # 0.5 is plain ADMM; nearer 1, news crosses the feeder like a wave
 _STRETCH = 50  # rounds between a bus's looks at its loads

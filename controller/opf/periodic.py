@@ -11,8 +11,8 @@ from gridloop.controller.interfaces import Status
 from gridloop.controller.opf.problem import Controls, Feeder, Problem
 from gridloop.controller.opf.settings import OpfSettings
 from gridloop.feeders.arrays import Vector
-from gridloop.feeders.branchflow import ABSENT
-from gridloop.feeders.branchflow_tree import OutsideAssumptions
+from gridloop.feeders.branchflow.model import ABSENT
+from gridloop.feeders.branchflow.tree import OutsideAssumptions
 from gridloop.feeders.errors import InputError, problem
 from gridloop.feeders.grid import Grid
 from gridloop.feeders.relays import Relays

@@ -15,21 +15,21 @@ import numpy as np
 
 from gridloop.feeders.admittance import Switching
 from gridloop.feeders.arrays import Indices, Phasors, Vector
-from gridloop.feeders.branchflow import BranchFlow, branch_flow
-from gridloop.feeders.branchflow_loads import (
+from gridloop.feeders.branchflow.loads import (
     Draws,
     capacitor_sites,
     load_draws,
     model_ports,
     site_draws,
 )
-from gridloop.feeders.branchflow_reduce import grounded, one_phase, reduce_model
-from gridloop.feeders.branchflow_tree import OutsideAssumptions
+from gridloop.feeders.branchflow.model import BranchFlow, branch_flow
+from gridloop.feeders.branchflow.reduce import grounded, one_phase, reduce_model
+from gridloop.feeders.branchflow.tree import OutsideAssumptions
 from gridloop.feeders.grid import Grid
 from gridloop.feeders.network import GROUND
 
 if TYPE_CHECKING:
-    from gridloop.feeders.branchflow_sweep import Flow, Sweep
+    from gridloop.feeders.branchflow.sweep import Flow, Sweep
 
 Objective = Literal["loss", "import"]
 
@@ -176,7 +176,7 @@ class Feeder:
 
     @cached_property
     def sweep(self) -> "Sweep":
-        from gridloop.feeders.branchflow_sweep import Sweep  # imports numba, which is slow
+        from gridloop.feeders.branchflow.sweep import Sweep  # imports numba, which is slow
 
         return Sweep(self.model)
 

@@ -6,7 +6,7 @@ from scipy.optimize import nnls
 
 from gridloop.controller.opf.problem import Controls
 from gridloop.feeders.arrays import Phasors, Vector
-from gridloop.feeders.branchflow_kernels import compiled
+from gridloop.feeders.branchflow.kernels import compiled
 
 SOFTNESS = 1e-8  # a limit gives way by this much for each unit of its multiplier
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from gridloop.controller.opf.ports import BusPorts, Ports, grouped, incidence
 from gridloop.controller.opf.problem import Problem
 from gridloop.feeders.arrays import Matrix, Phasors, Vector
-from gridloop.feeders.branchflow_sweep import leg_power
+from gridloop.feeders.branchflow.sweep import leg_power
 
 
 class Replies:

@@ -8,8 +8,8 @@ import numpy as np
 from gridloop.controller.opf.problem import Band, Controls, Feeder, Problem
 from gridloop.feeders.admittance import Switching
 from gridloop.feeders.arrays import Phasors, Vector
-from gridloop.feeders.branchflow_loads import Draws
-from gridloop.feeders.branchflow_sweep import Flow
+from gridloop.feeders.branchflow.loads import Draws
+from gridloop.feeders.branchflow.sweep import Flow
 from gridloop.feeders.grid import Grid
 from gridloop.feeders.signals import Measurement
 

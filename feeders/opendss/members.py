@@ -90,7 +90,6 @@ def regulator_of(
         sensed_winding=watched,
         pick=_PICKS.get(choice, "one"),
         candidates=pairs if choice in _PICKS else (pairs[phase],),
-        tap_delay_s=control.TapDelay,
         reversible=bool(control.Reversible),
     )
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridloop.feeders.arrays import Indices, Phasors, Vector
-from gridloop.feeders.branchflow_loads import capacitor_sites
+from gridloop.feeders.branchflow.loads import capacitor_sites
 from gridloop.feeders.grid import Grid
 from gridloop.feeders.opendss.circuit import Circuit
 from gridloop.feeders.opendss.script import Script

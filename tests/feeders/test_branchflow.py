@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from gridloop.feeders.admittance import Switching
-from gridloop.feeders.branchflow import branch_flow
-from gridloop.feeders.branchflow_loads import load_draws, site_draws
-from gridloop.feeders.branchflow_reduce import grounded, one_phase, reduce_model
-from gridloop.feeders.branchflow_sweep import Sweep, linear_flow
-from gridloop.feeders.branchflow_tree import OutsideAssumptions
+from gridloop.feeders.branchflow.loads import load_draws, site_draws
+from gridloop.feeders.branchflow.model import branch_flow
+from gridloop.feeders.branchflow.reduce import grounded, one_phase, reduce_model
+from gridloop.feeders.branchflow.sweep import Sweep, linear_flow
+from gridloop.feeders.branchflow.tree import OutsideAssumptions
 from gridloop.feeders.opendss.engine import build_circuit, release_circuit
 from gridloop.feeders.opendss.extract import extract_network
 from gridloop.feeders.opendss.script import read_script

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gridloop.controller.estimation.covariance import identify_tree
+from gridloop import identify_tree
 from gridloop.feeders.opendss.engine import build_circuit, release_circuit
 from support.models import script_of
 

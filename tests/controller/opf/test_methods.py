@@ -11,7 +11,7 @@ from gridloop.controller.opf.gradient import Gradient
 from gridloop.controller.opf.neighbours import Neighbours
 from gridloop.controller.opf.problem import Controls
 from gridloop.controller.opf.projection import project, project_within
-from gridloop.feeders.branchflow_sweep import linear_flow
+from gridloop.feeders.branchflow.sweep import linear_flow
 from support.models import script_of
 from support.opf import MIXED, bundled_grid, grid_of, problem_of, solar_at_every_load, worst_excess
 from support.public_feeders import public_feeder

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from gridloop.feeders.arrays import Indices, Matrix, Phasors, Vector
-from gridloop.feeders.branchflow_loads import IMPEDANCE_PU
+from gridloop.feeders.branchflow.loads import IMPEDANCE_PU
 
 Rows = tuple[Any, Any, Phasors]
 compiled = numba.njit(cache=True, error_model="numpy")

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gridloop.feeders.arrays import Indices, Phasors
-from gridloop.feeders.branchflow import ABSENT, BranchFlow, Bus
-from gridloop.feeders.branchflow_loads import Draws
-from gridloop.feeders.branchflow_tree import OutsideAssumptions
+from gridloop.feeders.branchflow.loads import Draws
+from gridloop.feeders.branchflow.model import ABSENT, BranchFlow, Bus
+from gridloop.feeders.branchflow.tree import OutsideAssumptions
 
 NEGLIGIBLE_PU = 2e-6  # a switch: the whole load would drop no more than this across it
 UNBALANCE = 1e-6

@@ -18,7 +18,7 @@ import numpy as np
 
 from gridloop.feeders.admittance import Switching
 from gridloop.feeders.arrays import Indices, Phasors
-from gridloop.feeders.branchflow_tree import OutsideAssumptions, radial_order
+from gridloop.feeders.branchflow.tree import OutsideAssumptions, radial_order
 from gridloop.feeders.network import GROUND, Network
 
 ABSENT = -2  # in place of a node that the model leaves out

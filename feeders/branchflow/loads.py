@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from gridloop.feeders.arrays import Indices, Matrix, Phasors, Vector
-from gridloop.feeders.branchflow import ABSENT, BranchFlow
+from gridloop.feeders.branchflow.model import ABSENT, BranchFlow
 from gridloop.feeders.network import GROUND, Loads, Network, Site
 
 IMPEDANCE_PU = 0.5  # below this OpenDSS makes every load its rated impedance

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridloop.feeders.arrays import Phasors, Vector
-from gridloop.feeders.branchflow import BranchFlow
-from gridloop.feeders.branchflow_kernels import Rows, leg_powers, sweep_until_settled, two_passes
-from gridloop.feeders.branchflow_loads import Draws
+from gridloop.feeders.branchflow.kernels import Rows, leg_powers, sweep_until_settled, two_passes
+from gridloop.feeders.branchflow.loads import Draws
+from gridloop.feeders.branchflow.model import BranchFlow
 
 MAX_SWEEPS = 200
 

@@ -1,0 +1,1 @@
+"""The branch-flow model of a radial feeder, and its power flows."""
