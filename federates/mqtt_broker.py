@@ -2,10 +2,18 @@
 
 import asyncio
 import logging
+from typing import Any
 
 from gridloop.federates.child import Parent
 from gridloop.federates.mqtt import run_async
 from gridloop.federates.ports import LOOPBACK, serve_on_free_port
+
+
+class _Payload(bytes):
+    """amqtt formats each payload for a log that is off, at a millisecond for 100 kB."""
+
+    def __repr__(self) -> str:
+        return "payload"
 
 
 def serve(port: int | None, parent: Parent) -> None:
@@ -18,12 +26,18 @@ async def _serve(port: int, parent: Parent) -> None:
     from amqtt.broker import Broker
     from amqtt.errors import BrokerError
 
+    class QuietBroker(Broker):
+        async def _broadcast_message(
+            self, session: Any, topic: str | None, data: Any, force_qos: int | None = None
+        ) -> None:
+            await super()._broadcast_message(session, topic, _Payload(data or b""), force_qos)
+
     config = {
         "listeners": {"default": {"type": "tcp", "bind": f"{LOOPBACK}:{port}"}},
         "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
     }
     try:
-        await Broker(config).start()
+        await QuietBroker(config).start()
     except BrokerError as error:
         raise OSError(str(error)) from None
     parent.tell("port", port)
