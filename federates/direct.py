@@ -35,6 +35,8 @@ class Pair:
             self.station.log(self.engine.events.pop(0))
         if self.log is not None:
             self.log(measurement)
+        if self.station.pace.lockstep:
+            self.station.record.take_turn()
         return setpoints
 
 

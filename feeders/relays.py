@@ -27,8 +27,8 @@ class Relays:
                 self._phases += [(regulator, *each) for each in enumerate(regulator.candidates)]
         ends = [[*pt, *network.elements[r.element].nodes.ravel()] for r, _, pt in self._phases]
         self._nodes = np.array(sorted({n for row in ends for n in row} - {GROUND}), dtype=np.intp)
-        self._taps = b"unread"
-        self._rows: Phasors = np.zeros((0, 0), dtype=complex)
+        self._taps = np.full(len(regulators), np.nan).tobytes()
+        self._rows: Phasors = np.zeros((len(self._phases), len(self._nodes)), dtype=complex)
 
     def read_v(self, voltage_v: Phasors, taps: Vector) -> Vector:
         """Return each relay's voltage, on its PT's secondary."""
@@ -55,10 +55,13 @@ class Relays:
         return rows[followed]
 
     def _at(self, taps: Vector) -> Phasors:
-        if taps.tobytes() != self._taps:
+        if (taps := np.asarray(taps, dtype=float)).tobytes() != self._taps:
+            moved = np.flatnonzero(taps != np.frombuffer(self._taps))
+            elements = {self._network.regulators[index].element for index in moved}
             self._taps = taps.tobytes()
-            rows = [self._row(*phase, taps) for phase in self._phases]
-            self._rows = np.array(rows, dtype=complex).reshape(len(rows), len(self._nodes))
+            for row, phase in enumerate(self._phases):
+                if phase[0].element in elements:
+                    self._rows[row] = self._row(*phase, taps)
         return self._rows
 
     def _row(self, regulator: Regulator, phase: int, pt: tuple[int, int], taps: Vector) -> Phasors:

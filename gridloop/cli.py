@@ -4,6 +4,7 @@ import importlib
 import os
 import signal
 import sys
+from typing import Annotated
 
 import typer
 
@@ -22,8 +23,20 @@ app = typer.Typer(
 )
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"gridloop {version('gridloop')}")
+        raise typer.Exit
+
+
 @app.callback()
-def _about() -> None:
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
     """Run a distribution feeder and its controllers in a closed loop."""
 
 

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import zipfile
 from pathlib import Path
 
@@ -51,6 +52,12 @@ def test_the_demo_runs_from_the_wheel(tmp_path):
     )
     assert controlled["node_minutes_outside"] < idle["node_minutes_outside"] / 5
     assert controlled["head_peak_kw"] < idle["head_peak_kw"] and controlled["cars_short"] == 0
+
+
+def test_the_version_is_the_projects():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    printed = subprocess.check_output([sys.executable, "-m", "gridloop", "--version"], text=True)
+    assert printed == f"gridloop {version}\n"
 
 
 def test_help_imports_nothing_heavy():

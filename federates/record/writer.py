@@ -64,7 +64,7 @@ class RecordWriter:
         self.events: deque[Event] = deque()
         self.stays: deque[Stay] = deque()
         self._streams: dict[str, StreamWriter] = {}
-        self._wake, self._closing = threading.Event(), False
+        self._wake, self._written, self._closing = threading.Event(), threading.Event(), False
         self._error: Exception | None = None
         self._process = {"pid": (me := psutil.Process()).pid, "started": me.create_time()}
         self._progress_at = self._flush_at = 0.0
@@ -93,6 +93,13 @@ class RecordWriter:
         """Call when the steps' thread is about to wait, so that writing holds no step up."""
         if len(self._readings) >= self._block_steps or time.monotonic() > self._flush_at:
             self._wake.set()
+
+    def take_turn(self) -> None:
+        """Call from a thread that never waits: sharing the interpreter costs more than turns do."""
+        if len(self._readings) >= 3 * self._block_steps:
+            self._written.clear()
+            self._wake.set()
+            self._written.wait(FLUSH_S)
 
     def close(self, status: str, error: str | None = None) -> dict[str, Any]:
         """Write what is left and the summary, and return the summary."""
@@ -124,6 +131,7 @@ class RecordWriter:
                 self._wake.wait(2 * FLUSH_S)
                 self._wake.clear()
                 self._flush()
+                self._written.set()
             self._flush()
         except Exception as error:  # reported by the next `add`, in the run's own thread
             self._error = error
