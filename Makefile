@@ -12,8 +12,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.runtime
 	$(BIN)/gridloop demo
 
+# Many tests wait on a paced run, so three workers suit two cores.
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 3
 
 # mypy and import-linter read the tree as it is installed: the lower folders inside `gridloop`.
 lint: $(VENV)/.dev

@@ -14,6 +14,7 @@ from gridloop.controller.opf.regulation import NeighbourControl
 from gridloop.controller.opf.settings import OpfSettings
 from gridloop.controller.opf.tracking import Tracker
 from gridloop.feeders.devices import Sessions
+from gridloop.feeders.losses import Losses
 from gridloop.feeders.opendss.script import read_script, with_source_pu
 from gridloop.feeders.plant import Outside, Plant, PlantSpec
 from gridloop.feeders.signals import Setpoints
@@ -42,6 +43,10 @@ def run(world, control=None, steps=1, source_pu=None):
         )
         setpoints = Setpoints(step, np.inf, kvar, max_kw, nothing, nothing.astype(int), nothing)
     return reading
+
+
+def loss_kw(world, reading):
+    return Losses(world.grid.network).kw([reading.flow])[0]
 
 
 def periodic(world, objective):
@@ -83,10 +88,12 @@ def test_the_periodic_opf_closes_the_gap_to_the_bound(mixed):
     world = steady(mixed)
     before, after = run(world), run(world, periodic(world, "loss"), 3)
     gaps = [bound_gap(world.grid, reading.state) for reading in (before, after)]
-    assert [gap.loss_kw for gap in gaps] == pytest.approx([before.loss_kw, after.loss_kw], rel=1e-3)
+    assert [gap.loss_kw for gap in gaps] == pytest.approx(
+        [loss_kw(world, before), loss_kw(world, after)], rel=1e-3
+    )
     assert gaps[0].method == "sdp"
     assert gaps[0].exact
-    assert gaps[0].gap_kw > 0.1 * before.loss_kw
+    assert gaps[0].gap_kw > 0.1 * loss_kw(world, before)
     assert -1e-3 < gaps[1].gap_kw < 0.05 * gaps[0].gap_kw
 
 
@@ -137,7 +144,9 @@ def test_the_bound_follows_a_moved_source_and_declines_what_it_cannot_do(tmp_pat
     truth = bound_gap(grid_of(with_source_pu(world.script, 1.03)), moved.state)
     gap = bound_gap(world.grid, moved.state)
     assert gap.method == "socp"
-    assert (gap.loss_kw, gap.bound_kw) == pytest.approx((moved.loss_kw, truth.bound_kw), rel=3e-3)
+    assert (gap.loss_kw, gap.bound_kw) == pytest.approx(
+        (loss_kw(world, moved), truth.bound_kw), rel=3e-3
+    )
 
     scrambled = moved.state.voltage_pu + 0.02 * np.sin(np.arange(len(moved.state.voltage_pu)))
     declined = bound_gap(world.grid, replace(moved.state, voltage_pu=scrambled))
