@@ -2,9 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 STAGE ?= build/stage
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
-# The tests start many processes, and each would otherwise compile the source again.
+# Modules are compiled once, when first imported: faster than by pip, or by each process anew.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint
