@@ -1,16 +1,14 @@
 """Runs a planner in a process of its own, where it cannot hold up a step."""
 
-import os
 import pickle
-import sys
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from gridloop.controller.interfaces import Planner
 from gridloop.federates.child import Parent
 from gridloop.federates.process import Process
+from gridloop.federates.realtime import give_way
 from gridloop.feeders.errors import RunError
 
 
@@ -49,7 +47,7 @@ def _serve(pickled_planner: bytes, background: bool, parent: Parent) -> None:
     if hasattr(planner, "warm_up"):
         planner.warm_up()
     if background:
-        give_way()
+        give_way(wholly=True)
     parent.tell("ready")
     while True:
         request = parent.next_message()
@@ -57,12 +55,3 @@ def _serve(pickled_planner: bytes, background: bool, parent: Parent) -> None:
             parent.tell("plan", (planner(request), None))
         except Exception as error:  # any failure leaves the last plan in force
             parent.tell("plan", (None, str(error) or type(error).__name__))
-
-
-def give_way() -> None:
-    """Lower this process's priority, so that it takes no core from a step."""
-    if hasattr(os, "nice"):
-        os.nice(19)
-    if sys.platform == "linux":  # in this class it is preempted the moment that a step wakes
-        with suppress(OSError):
-            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))

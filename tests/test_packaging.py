@@ -38,7 +38,7 @@ def test_the_demo_runs_from_the_wheel(tmp_path):
     # -S leaves out the editable install; the dependencies come from this environment.
     path = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
     done = subprocess.run(
-        [sys.executable, "-S", "-m", "gridloop", "demo", "-o", "run"],
+        [sys.executable, "-S", "-m", "gridloop", "demo", "-o", "run", "--set", "time.step=1min"],
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": path},
         capture_output=True,

@@ -15,7 +15,7 @@ from gridloop.console.live import LiveLoop
 from gridloop.console.recorded import RecordedRun
 from gridloop.federates.child import Parent
 from gridloop.federates.mqtt import run_async
-from gridloop.federates.planner_process import give_way
+from gridloop.federates.realtime import give_way
 from gridloop.federates.record.format import SUMMARY
 from gridloop.federates.settings import MqttSettings
 from gridloop.feeders.errors import InputError, problem
@@ -79,7 +79,7 @@ async def _serve(
         serving = asyncio.create_task(server.serve([listener]))
         parent.tell("ready", listener.getsockname()[1])
         if mqtt is not None:
-            give_way()
+            give_way(wholly=False)
         while not (parent.stopping.is_set() or serving.done()):
             await asyncio.sleep(_POLL_S)
             if record is not None and _has_ended(console, record):

@@ -172,6 +172,7 @@ class Running:
                     getattr(process, stage)()
             self.process.send_signal(signal.SIGSTOP if stage == "suspend" else signal.SIGKILL)
         self.process.wait()
+        wait_until(lambda: not self.family())
 
 
 class Tap:
