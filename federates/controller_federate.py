@@ -49,7 +49,11 @@ def serve(spec: ControllerSpec, folder: Path, wiring: Wiring, parent: Parent) ->
         log = stack.enter_context(influx_log(spec, folder, partial(parent.tell, "note")))
         if substation is not None and not spec.restarted:
             substation.wait_for_all(parent.stopping)
-        run_async(ControllerFederate(engine, spec, wiring, parent, log).run())
+        try:
+            run_async(ControllerFederate(engine, spec, wiring, parent, log).run())
+        except RunError as error:  # said at once, as closing can take long enough to seem a stall
+            parent.tell("error", str(error))
+            raise
         parent.tell("finished")
 
 

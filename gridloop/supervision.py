@@ -107,7 +107,10 @@ class Loop:
         elif controller.status is not None:
             self._replace_controller(controller.obituary())
         elif self._silent_s(controller) > (limit_s if "alive" in controller.said else START_S):
-            self._replace_controller(f"The {controller.role} has stalled.")
+            stalled = f"The {controller.role} has stalled."
+            self._replace_controller(
+                controller.obituary() if "error" in controller.said else stalled
+            )
         return True
 
     def _silent_s(self, process: Process) -> float:
