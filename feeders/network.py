@@ -140,6 +140,7 @@ class Network:
     frequency_hz: float
     bus_names: tuple[str, ...]
     bus_xy: Matrix  # NaN where the model has no coordinates
+    bus_zone: Indices  # buses joined by lines share a zone, with one nominal voltage and grounding
     node_bus: Indices
     node_number: Indices
     node_base_v: Vector  # line to neutral
@@ -198,17 +199,10 @@ class Network:
 
         A part is idle when it has no load and none of these sites.
         """
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
-
-        gauge, size = self.gauge, len(self.bus_names)
+        gauge, part = self.gauge, self.bus_zone[self.node_bus]
         floating = gauge.base_v > self.node_base_v
         if not floating.any():
             return self
-        ends = [e.buses for e in self.elements if e.kind not in ("transformer", "autotrans")]
-        first, last = np.array([(b[0], b[-1]) for b in ends], np.intp).reshape(-1, 2).T
-        graph = coo_array((np.ones(len(first)), (first, last)), (size, size))
-        part = connected_components(graph, directed=False)[1][self.node_bus]
         used = self.legs([*sites, *self.loads.sites, *self.generators.sites]).plus
         idle = floating & ~np.isin(part, part[used])
         minus = np.where(idle, GROUND, gauge.minus)

@@ -76,6 +76,7 @@ class _Extraction:
             node_number=self.node_number,
             node_base_v=base_v,
             voltage_v=self.voltage_v,
+            bus_zone=levels.zone,
             gauge=gauge,
             elements=elements,
             regulators=tuple(

@@ -42,22 +42,22 @@ class Levels:
         self._wiring = wiring
         self._lines = [e for e in wiring.elements if e.kind not in ("transformer", "autotrans")]
         ends = np.array([(e.buses[0], e.buses[-1]) for e in self._lines], np.intp)
-        self._zone = _components(int(wiring.node_bus.max()) + 1, ends)
-        self._nominal_v = np.zeros(self._zone.max() + 1)
+        self.zone = _components(int(wiring.node_bus.max()) + 1, ends)
+        self._nominal_v = np.zeros(self.zone.max() + 1)
         self._grounded = np.zeros(len(self._nominal_v), bool)
         self._neutral = self._find_neutrals()
         self._spread_from_sources()
 
     def base_v(self, stated_v: Vector, voltage_v: Phasors) -> tuple[Vector, Mask]:
         """Return each node's base, and the buses whose stated base was missing or implausible."""
-        nominal = self._nominal_v[self._zone]
+        nominal = self._nominal_v[self.zone]
         node_bus = self._wiring.node_bus
         highest = np.zeros(len(nominal))
         np.maximum.at(highest, node_bus, np.abs(voltage_v))
         agrees = np.abs(stated_v - nominal) <= PLAUSIBLE * nominal
         # A stated base also stands if the solution fits it and is far from the ratings.
         fits = np.abs(stated_v - highest) <= PLAUSIBLE * highest
-        fits &= self._grounded[self._zone] & (np.abs(nominal - highest) > 0.8 * nominal)
+        fits &= self._grounded[self.zone] & (np.abs(nominal - highest) > 0.8 * nominal)
         replaced = (nominal > 0) & ~agrees & ~(fits & (stated_v > 0))
         base = np.where(replaced, nominal, stated_v)
         base = np.where(base > 0, base, self._nominal_v.max())[node_bus]
@@ -65,7 +65,7 @@ class Levels:
         lowest = np.full(len(nominal), np.inf)
         np.minimum.at(lowest, node_bus[~self._neutral], np.abs(voltage_v[~self._neutral]))
         high = np.abs(np.abs(voltage_v) / (ROOT3 * base) - 1) < PLAUSIBLE
-        high &= self._grounded[self._zone[node_bus]] & (lowest[node_bus] < 1.2 * base)
+        high &= self._grounded[self.zone[node_bus]] & (lowest[node_bus] < 1.2 * base)
         return np.where(high, ROOT3 * base, base), replaced
 
     def gauge(self, base_v: Vector, voltage_v: Phasors) -> tuple[Ports, Mask]:
@@ -74,19 +74,19 @@ class Levels:
         node_bus = wiring.node_bus
         low = np.abs(voltage_v) < 2 * LIVE_PU * base_v
         neutral = self._neutral & low
-        at_bus = np.full(len(self._zone), GROUND)
+        at_bus = np.full(len(self.zone), GROUND)
         at_bus[node_bus[neutral]] = np.flatnonzero(neutral)
         minus = np.where(neutral, GROUND, at_bus[node_bus])
         base = base_v.copy()
         floating: dict[int, list[int]] = {}
-        candidates = ~self._grounded[self._zone[node_bus]] & (at_bus[node_bus] == GROUND)
+        candidates = ~self._grounded[self.zone[node_bus]] & (at_bus[node_bus] == GROUND)
         for node in np.flatnonzero(candidates).tolist():
             floating.setdefault(int(node_bus[node]), []).append(node)
         corners = {w.bus for t in wiring.transformers for w in t if _is_corner_grounded(w)}
-        cornered = set(self._zone[list(corners)].tolist())
+        cornered = set(self.zone[list(corners)].tolist())
         for bus, nodes in floating.items():
             nodes.sort(key=wiring.node_number.__getitem__)
-            if self._zone[bus] in cornered and len(nodes) < 3:
+            if self.zone[bus] in cornered and len(nodes) < 3:
                 minus[nodes] = [*nodes[1:], GROUND]
                 base[nodes] *= ROOT3
             elif len(nodes) > 1:
@@ -116,7 +116,7 @@ class Levels:
         """Walk outwards through the transformers. A zone takes after the windings that feed it."""
         touching: dict[int, list[Sequence[Winding]]] = {}
         for windings in self._wiring.transformers:
-            for zone in {int(self._zone[w.bus]) for w in windings}:
+            for zone in {int(self.zone[w.bus]) for w in windings}:
                 touching.setdefault(zone, []).append(windings)
         feeding = [(source, 1.0) for source in self._wiring.sources]
         reached: set[int] = set()
@@ -124,7 +124,7 @@ class Levels:
             zones = set()
             # Grounded windings come last and so decide, as a centre tap does on a delta.
             for winding, scale in sorted(feeding, key=lambda fed: self._grounds(fed[0])):
-                zone = int(self._zone[winding.bus])
+                zone = int(self.zone[winding.bus])
                 self._nominal_v[zone] = scale * self._to_neutral_v(winding)
                 self._grounded[zone] |= self._grounds(winding)
                 zones.add(zone)
@@ -134,19 +134,19 @@ class Levels:
                 for zone in sorted(zones)
                 for windings in touching.get(zone, ())
                 for winding in windings
-                if self._zone[winding.bus] not in reached
+                if self.zone[winding.bus] not in reached
             ]
         for windings in self._wiring.transformers:
             if any(w.delta and w.phases > 1 for w in windings):  # a grounding bank
                 banks = [w.bus for w in windings if w.phases > 1 and self._grounds(w)]
-                self._grounded[self._zone[banks]] = True
+                self._grounded[self.zone[banks]] = True
         self._grounded[self._nominal_v == 0] = True  # nothing is known about an island
 
     def _scale(self, windings: Sequence[Winding], zone: int) -> float:
         """A regulator passes on the nominal voltage of its supply, whatever its nameplate says."""
         if len({w.volts for w in windings}) > 1:
             return 1.0
-        supply = next(w for w in windings if self._zone[w.bus] == zone)
+        supply = next(w for w in windings if self.zone[w.bus] == zone)
         return float(self._nominal_v[zone] / self._to_neutral_v(supply))
 
     def _grounds(self, winding: Winding) -> bool:
