@@ -1,7 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-STAGE ?= build/stage
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 
 # Modules are compiled once, when first imported: faster than by pip, or by each process anew.
@@ -16,13 +15,11 @@ demo: $(VENV)/.runtime
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 3
 
-# mypy and import-linter read the tree as it is installed: the lower folders inside `gridloop`.
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf $(STAGE)/gridloop && mkdir -p $(STAGE)
-	cp -Rp gridloop pyproject.toml $(STAGE) && cp -Rp feeders controller federates $(STAGE)/gridloop
-	cd $(STAGE) && $(BIN)/mypy --package gridloop && $(BIN)/lint-imports
+	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import paho.mqtt.client as paho
 
-from gridloop.federates.child import Parent
+from gridloop_federates.processes.child import Parent
 
 LOOPBACK = "127.0.0.1"
 

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gridloop.feeders.events import Switch
-from gridloop.feeders.meters import MeterSettings, metered_nodes
-from gridloop.feeders.opendss.extract import extract_network
-from gridloop.feeders.opendss.script import read_script
-from gridloop.feeders.settings import Duration
+from gridloop_feeders.base.sections import Duration
+from gridloop_feeders.inputs.models import read_model
+from gridloop_feeders.model.meters import MeterSettings, metered_nodes
+from gridloop_feeders.opendss.extract import extract_network
+from gridloop_feeders.plant.events import Switch
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from support.models import observe, restless_world
@@ -30,7 +30,7 @@ CHANGES = (
 
 def main() -> None:
     data = Path(os.environ["GRIDLOOP_TEST_DATA"]) / "data/feeders/ieee/123Bus"
-    script = read_script(data / "IEEE123Switches.dss")
+    script = read_model(data / "IEEE123Switches.dss")
     network = extract_network(script)
 
     days = [restless_world(script, network, seed, 288, step_s=300) for seed in SEEDS]

@@ -5,8 +5,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from gridloop.feeders.opendss.extract import extract_network
-from gridloop.feeders.opendss.script import read_script
+from gridloop_feeders.inputs.models import read_model
+from gridloop_feeders.opendss.extract import extract_network
 
 NAMES = (
     *(f"synthetic:{buses}" for buses in (10, 1000, 6000, 20000, 57000)),
@@ -15,14 +15,14 @@ NAMES = (
 
 
 def main() -> None:
-    extract_network(read_script(NAMES[0]))  # loads the engine
+    extract_network(read_model(NAMES[0]))  # loads the engine
     print(f"{'':26}{'nodes':>8}{'parse s':>9}{'solve s':>9}{'µs/node':>9}{'pickle MB':>11}  pu")
     for name in NAMES:
         with tempfile.TemporaryDirectory() as folder:
             master = Path(folder) / "master.dss"
-            master.write_text(read_script(name).text(), encoding="utf-8")
+            master.write_text(read_model(name).text(), encoding="utf-8")
             start = time.process_time()
-            script = read_script(master)
+            script = read_model(master)
         parsed = time.process_time()
         network = extract_network(script)
         done = time.process_time()

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gridloop.controller.loads.modes import build_load_control
-from gridloop.feeders.plant import Outside, Plant, PlantSpec
-from gridloop.feeders.signals import Setpoints
 from gridloop.scenario.build import build_case
-from gridloop.scenario.file import read_scenario
+from gridloop.scenario.check import read_scenario
+from gridloop_controller.loads.modes import build_load_control
+from gridloop_feeders.model.signals import Setpoints
+from gridloop_feeders.plant.interface import Outside
+from gridloop_feeders.plant.simulated import PlantSpec, SimulatedPlant
 
 
 @dataclass
@@ -37,7 +38,7 @@ def trial(name: str, overrides: dict[str, object]) -> Trial:
     path = Path(os.environ["GRIDLOOP_TEST_DATA"]) / "cases" / name / "scenario.toml"
     case = build_case(read_scenario(path, overrides), path)
     grid, settings, result = case.world.grid, case.scenario.control, Trial()
-    plant, step_s = Plant(PlantSpec(case.world)), grid.timeline.step_s
+    plant, step_s = SimulatedPlant(PlantSpec(case.world)), grid.timeline.step_s
     control: Any = build_load_control(
         settings.loads, grid, settings.plan, settings.network, case.foresight
     )

@@ -16,13 +16,15 @@ import numpy as np
 from host import steal_reported
 
 import gridloop
-from gridloop.controller.engine import Engine
-from gridloop.federates import frames, helics_broker
-from gridloop.federates.process import Process
-from gridloop.feeders.plant import Outside, Plant
-from gridloop.launcher import EmbeddedBroker
-from gridloop.prepare import load_setup
-from gridloop.scenario.file import parse_sets
+from gridloop.running.launcher import EmbeddedBroker
+from gridloop.scenario.project import load_setup
+from gridloop.scenario.read import parse_sets
+from gridloop_controller.engine.engine import Engine
+from gridloop_federates.messages import frames
+from gridloop_federates.processes.parent import Process
+from gridloop_federates.transport import helics_broker
+from gridloop_feeders.plant.interface import Outside
+from gridloop_feeders.plant.simulated import SimulatedPlant
 
 SCENARIO = Path(os.environ["GRIDLOOP_TEST_DATA"], "cases/ieee123-cloudy/scenario.toml")
 SIMPLE = {"control.loads": "uncontrolled", "control.voltage": "ieee1547"}
@@ -32,7 +34,7 @@ def mean_sizes() -> tuple[Path, tuple[int, int, int]]:
     """Return the model; and the devices, and the bytes of the two messages, of a mean step."""
     setup = load_setup(SCENARIO, SIMPLE | {"time.step": "15min"})
     engine, codec, sizes = Engine(setup.controller.control), frames.MeasurementCodec(), []
-    with closing(Plant(setup.station.plant)) as plant:
+    with closing(SimulatedPlant(setup.feeder.plant)) as plant:
         for step in range(96):
             state = plant.step(step, Outside()).state
             answer = frames.encode(frames.setpoint_frame(engine.step(state), "run"))

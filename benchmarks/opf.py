@@ -14,18 +14,19 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import gridloop
-from gridloop.controller.opf.gradient import Gradient
-from gridloop.controller.opf.linearised import tangent
-from gridloop.controller.opf.problem import Feeder
-from gridloop.controller.opf.socp import is_exact, relax
-from gridloop.feeders.branchflow.loads import load_draws
-from gridloop.feeders.branchflow.model import branch_flow
-from gridloop.feeders.branchflow.sweep import Sweep, linear_flow
-from gridloop.feeders.devices import Batteries
-from gridloop.feeders.grid import Grid, Timeline
-from gridloop.feeders.opendss.equipment import model_devices
-from gridloop.feeders.opendss.extract import extract_network
-from gridloop.feeders.opendss.script import read_script
+from gridloop_controller.opf.gradient import Gradient
+from gridloop_controller.opf.linearised import tangent
+from gridloop_controller.opf.problem import Feeder
+from gridloop_controller.opf.socp import is_exact, relax
+from gridloop_feeders.inputs.models import read_model
+from gridloop_feeders.model.devices import Batteries
+from gridloop_feeders.model.grid import Grid
+from gridloop_feeders.model.timeline import Timeline
+from gridloop_feeders.opendss.equipment import model_devices
+from gridloop_feeders.opendss.extract import extract_network
+from gridloop_feeders.powerflow.branchflow.loads import load_draws
+from gridloop_feeders.powerflow.branchflow.model import branch_flow
+from gridloop_feeders.powerflow.branchflow.sweep import BackwardForward, linear_flow
 
 SCE_LOSS_KW = {
     ("sce47", 0.0): 330.645,
@@ -61,9 +62,9 @@ def sce():
 def power_flows(folder):
     print("Sweep against OpenDSS (target 1e-4 pu), and the linear model against the sweep")
     for name, (master, gan_pu, gan_percent) in IEEE.items():
-        network = extract_network(read_script(folder / master))
+        network = extract_network(read_model(folder / master))
         model = branch_flow(network)
-        sweep, loads = Sweep(model), load_draws(model, network.loads)
+        sweep, loads = BackwardForward(model), load_draws(model, network.loads)
         flow = sweep.solve(loads)
         volts = model.network_voltage_v(flow.voltage)
         linear, power = linear_flow(model, loads, flow.voltage)
@@ -119,7 +120,7 @@ def fastest(work, repeats):
 
 
 def speed(name):
-    script = read_script(name)
+    script = read_model(name)
     devices, moment = model_devices(script), Timeline(datetime.now(UTC), 1.0, 1)
     network = extract_network(script)
     grid = Grid(network, devices.sites, devices.inverters, Batteries.none(), (0.95, 1.05), moment)

@@ -12,7 +12,7 @@ import numpy as np
 from host import steal_reported
 
 import gridloop
-from gridloop.scenario.file import parse_sets
+from gridloop.scenario.read import parse_sets
 
 
 def main() -> None:

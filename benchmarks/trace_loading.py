@@ -36,9 +36,9 @@ def write(path: Path, days: int, form: str) -> None:
 
 
 def load(path: Path, days: int) -> None:
-    from gridloop.feeders.grid import Timeline
-    from gridloop.feeders.inputs.settings import TraceSettings
-    from gridloop.feeders.inputs.traces import Use, load_trace
+    from gridloop_feeders.inputs.settings import TraceSettings
+    from gridloop_feeders.inputs.traces import Use, load_trace
+    from gridloop_feeders.model.timeline import Timeline
 
     use = Use("solar", Timeline(START, 1.0, days * 86400), ["pv"], np.ones(1))
     wall, cpu = time.perf_counter(), time.process_time()

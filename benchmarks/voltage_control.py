@@ -18,11 +18,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 import gridloop
-from gridloop.controller.voltage.modes import build_voltage_control
-from gridloop.feeders.plant import Outside, Plant, PlantSpec
-from gridloop.feeders.signals import Setpoints
 from gridloop.scenario.build import build_case
-from gridloop.scenario.file import read_scenario
+from gridloop.scenario.check import read_scenario
+from gridloop_controller.engine.modes import build_voltage_control
+from gridloop_feeders.model.signals import Setpoints
+from gridloop_feeders.plant.interface import Outside
+from gridloop_feeders.plant.simulated import PlantSpec, SimulatedPlant
 
 DATA = Path(os.environ.get("GRIDLOOP_TEST_DATA") or sys.exit("Set GRIDLOOP_TEST_DATA."))
 CLOUDY = DATA / "cases" / "ieee123-cloudy" / "scenario.toml"
@@ -84,7 +85,7 @@ def feeders() -> None:
 
 def time_steps(label: str, path: Path, mode: str, steps: int, overrides: dict[str, object]) -> None:
     case = build_case(read_scenario(path, overrides), path)
-    grid, plant = case.world.grid, Plant(PlantSpec(case.world))
+    grid, plant = case.world.grid, SimulatedPlant(PlantSpec(case.world))
     started = time.process_time()
     control = build_voltage_control(mode, grid, case.scenario.control)
     built_s, taken, setpoints, none = time.process_time() - started, [], None, np.zeros(0)

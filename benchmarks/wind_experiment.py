@@ -15,8 +15,8 @@ from plotly.subplots import make_subplots
 from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
-from gridloop.controller.loads.flatten import flatten
-from gridloop.controller.loads.windows import TurnTaking, Windows
+from gridloop_controller.forecast.windows import TurnTaking, Windows
+from gridloop_controller.loads.flatten import flatten
 
 SLOTS, LAST_ARRIVAL, STAY = 144, 96, 48
 CAR_ENERGY, CAR_KW = 60.0, 3.3  # 10 kWh, in kW times slots

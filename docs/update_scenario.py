@@ -8,9 +8,9 @@ import msgspec
 import tomli_w
 from msgspec import inspect as types
 
-from gridloop.scenario.file import to_toml
 from gridloop.scenario.keys import bare, describe, description, sections_in
 from gridloop.scenario.schema import Scenario
+from gridloop.scenario.write import to_toml
 
 PAGE = Path(__file__).with_name("scenario.md")
 MARK = "<!-- Written by docs/update_scenario.py from here on. -->\n"

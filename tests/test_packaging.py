@@ -11,28 +11,30 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-FOLDERS = ("gridloop", "feeders", "controller", "federates")
+PACKAGES = [
+    "src/gridloop",
+    "feeders/gridloop_feeders",
+    "controller/gridloop_controller",
+    "federates/gridloop_federates",
+]
 
 
-def test_the_demo_runs_from_the_wheel(tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
-    for folder in FOLDERS:
-        shutil.copytree(
-            ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
+def test_the_demo_runs_from_the_wheel_beside_a_users_own_modules(tmp_path):
+    source, site, expected = tmp_path / "source", tmp_path / "site", set()
+    for package in PACKAGES:
+        copy = shutil.copytree(
+            ROOT / package, source / package, ignore=shutil.ignore_patterns("__pycache__")
         )
-    expected = {
-        Path("gridloop", file.relative_to(source))
-        .as_posix()
-        .replace("gridloop/gridloop", "gridloop")
-        for file in source.rglob("*")
-        if file.is_file()
-    }
+        files = (file for file in copy.rglob("*") if file.is_file())
+        expected |= {file.relative_to(copy.parent).as_posix() for file in files}
+    for name in ("controller", "feeders", "federates"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('a file of the user was imported')")
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, source]
     subprocess.run(build, check=True, capture_output=True, cwd=tmp_path)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        assert {name for name in wheel.namelist() if name.startswith("gridloop/")} == expected
+        assert {name for name in wheel.namelist() if ".dist-info/" not in name} == expected
         wheel.extractall(site)
 
     # -S leaves out the editable install; the dependencies come from this environment.

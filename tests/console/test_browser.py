@@ -13,9 +13,9 @@ from playwright.sync_api import expect
 
 import gridloop
 from gridloop.console.launch import TOKEN_VARIABLE, serve_console
-from gridloop.federates.ports import free_block
-from gridloop.federates.settings import MqttSettings
-from gridloop.report import write_report
+from gridloop.reporting import write_report
+from gridloop_federates.settings import MqttSettings
+from gridloop_federates.transport.ports import free_block
 from support.console import (
     TAG,
     TITLE,

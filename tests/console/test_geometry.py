@@ -6,7 +6,7 @@ import pytest
 
 from gridloop.console.geometry import Tree, place
 from gridloop.console.scene import scene
-from gridloop.prepare import load_setup
+from gridloop.scenario.project import load_setup
 from support.console import village
 
 
@@ -64,6 +64,6 @@ def test_a_long_chain_and_a_lone_bus_are_placed():
 def test_a_split_phase_service_is_on_its_primarys_phase(tmp_path):
     scenario, model = village(tmp_path), tmp_path / "feeder.dss"
     model.write_text(model.read_text().replace("[tee.1 house", "[tee.3 house"))
-    layout = load_setup(scenario).station.manifest.layout
+    layout = load_setup(scenario).feeder.manifest.layout
     phase = dict(zip(layout.nodes, scene("", layout)["phase"], strict=True))
     assert [phase[node] for node in ("tee.1", "tee.2", "house.1", "house.2")] == [0, 1, 2, 2]

@@ -10,14 +10,15 @@ import pytest
 from gridloop.console import watched
 from gridloop.console.live import LiveLoop
 from gridloop.console.recorded import RecordedRun
-from gridloop.controller.alarms import cars_at_risk
-from gridloop.controller.engine import Engine
-from gridloop.controller.journal import Event
-from gridloop.federates.record.format import EVENTS
-from gridloop.federates.settings import MqttSettings
-from gridloop.federates.telemetry import Description, Health, state_message
-from gridloop.feeders.plant import Outside, Plant
-from gridloop.prepare import load_setup
+from gridloop.scenario.project import load_setup
+from gridloop_controller.base.events import Event
+from gridloop_controller.engine.engine import Engine
+from gridloop_controller.operator.alarms import cars_at_risk
+from gridloop_federates.messages.telemetry import Description, Health, state_message
+from gridloop_federates.record.format import EVENTS
+from gridloop_federates.settings import MqttSettings
+from gridloop_feeders.plant.interface import Outside
+from gridloop_feeders.plant.simulated import SimulatedPlant
 from support.console import recorded, village
 
 
@@ -25,14 +26,14 @@ from support.console import recorded, village
 def steps(tmp_path_factory):
     """The village's layout, and the controller's state message and cars at risk at each step."""
     setup = load_setup(village(tmp_path_factory.mktemp("village")))
-    plant, engine = Plant(setup.station.plant), Engine(setup.controller.control)
+    plant, engine = SimulatedPlant(setup.feeder.plant), Engine(setup.controller.control)
     states, risky, setpoints = [], [], None
     for step in range(120):
         setpoints = engine.step(measurement := plant.step(step, Outside(setpoints)).state)
         states.append(state_message(engine, "one", None))
         risky.append(measurement.cars.charger[cars_at_risk(measurement)].tolist())
     plant.close()
-    return SimpleNamespace(layout=setup.station.manifest.layout, states=states, risky=risky)
+    return SimpleNamespace(layout=setup.feeder.manifest.layout, states=states, risky=risky)
 
 
 class Broker:

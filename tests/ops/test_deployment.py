@@ -17,9 +17,9 @@ import pytest
 import yaml
 
 import gridloop
-from gridloop.federates.ports import free_block
-from gridloop.federates.settings import MqttSettings
-from gridloop.launcher import check_broker
+from gridloop.running.launcher import check_broker
+from gridloop_federates.settings import MqttSettings
+from gridloop_federates.transport.ports import free_block
 from support.servers import InfluxDB, Mosquitto, wait_until
 
 pytestmark = pytest.mark.xdist_group("ops")
@@ -177,10 +177,8 @@ def test_the_service_runs_until_it_is_stopped(site, tmp_path):
     site.assert_no_secret_in(tmp_path)
 
 
-def test_systemd_accepts_the_units():
-    if not shutil.which("systemd-analyze"):
-        pytest.skip("systemd-analyze is not installed")
-    words = ["systemd-analyze", "verify", *OPS.glob("systemd/*.service")]
+def test_systemd_accepts_the_units(program):
+    words = [program("systemd-analyze"), "verify", *OPS.glob("systemd/*.service")]
     done = subprocess.run(words, capture_output=True, text=True)
     assert done.returncode == 0 and "gridloop" not in done.stdout + done.stderr, done.stderr
 

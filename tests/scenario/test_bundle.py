@@ -5,7 +5,7 @@ import pytest
 
 from gridloop.scenario import bundle
 from gridloop.scenario.build import build_case
-from gridloop.scenario.file import read_scenario
+from gridloop.scenario.check import read_scenario
 from support.scenarios import assert_identical, case_in, write
 
 

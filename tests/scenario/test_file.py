@@ -8,9 +8,11 @@ import msgspec
 import pytest
 import tomli_w
 
-from gridloop.feeders.settings import Duration, Section, doc
+from gridloop.scenario.check import parse_scenario, read_scenario
 from gridloop.scenario.convert import Converter, Invalid, type_of
-from gridloop.scenario.file import parse_scenario, parse_sets, read_scenario, to_document
+from gridloop.scenario.read import parse_sets
+from gridloop.scenario.write import to_document
+from gridloop_feeders.base.sections import Duration, Section, doc
 from support.scenarios import HEAD, START, case_in, refusal, write
 
 

@@ -10,7 +10,7 @@ from pvlib import iotools
 
 import gridloop
 from gridloop.scenario.build import build_case
-from gridloop.scenario.file import read_scenario
+from gridloop.scenario.check import read_scenario
 from gridloop.scenario.inspection import inspect_sessions, inspect_trace
 from gridloop.scenario.starter import write_starter
 from support.scenarios import FEEDER, HEAD, write

@@ -5,16 +5,18 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from gridloop.controller.estimation.estimator import Estimator
-from gridloop.controller.estimation.topology import TopologyWatch
-from gridloop.feeders.devices import Batteries, Inverters, Sessions
-from gridloop.feeders.grid import Grid, Timeline
-from gridloop.feeders.meters import Meters
-from gridloop.feeders.opendss.extract import extract_network
-from gridloop.feeders.opendss.script import read_script
-from gridloop.feeders.plant import Outside, Plant, PlantSpec
-from gridloop.feeders.trace import Trace
-from gridloop.feeders.world import World
+from gridloop_controller.estimation.estimator import Estimator
+from gridloop_controller.estimation.topology import TopologyWatch
+from gridloop_feeders.inputs.models import read_model
+from gridloop_feeders.model.devices import Batteries, Inverters, Sessions
+from gridloop_feeders.model.grid import Grid
+from gridloop_feeders.model.meters import Meters
+from gridloop_feeders.model.timeline import Timeline
+from gridloop_feeders.model.trace import Trace
+from gridloop_feeders.opendss.extract import extract_network
+from gridloop_feeders.plant.interface import Outside
+from gridloop_feeders.plant.simulated import PlantSpec, SimulatedPlant
+from gridloop_feeders.plant.truth import World
 
 HEAD = "clear\nnew circuit.c basekv=12.47 bus1=a\nnew line.ab bus1=a bus2=b length=2 units=km\n"
 LOAD = "new load.one bus1=b kv=12.47 kw=900 kvar=300\n"
@@ -23,7 +25,7 @@ BASES = "set voltagebases=[12.47 0.48 0.208]\ncalcvoltagebases\n"
 
 def script_of(folder, text):
     (folder / "master.dss").write_text(text, encoding="utf-8")
-    return read_script(folder / "master.dss")
+    return read_model(folder / "master.dss")
 
 
 def network_of(folder, text):
@@ -73,7 +75,7 @@ def observe(world, settings, seed, events=()):
     grid = world.grid
     meters = Meters(settings, grid, seed)
     observer = (TopologyWatch if settings.complete else Estimator)(grid, settings, seed)
-    plant = Plant(PlantSpec(world, events=events), read_loads=len(meters.load_meters) > 0)
+    plant = SimulatedPlant(PlantSpec(world, events=events), read_loads=len(meters.load_meters) > 0)
     errors, alarms = [], []
     for step in range(grid.timeline.steps):
         reading = plant.step(step, Outside())

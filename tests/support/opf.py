@@ -5,12 +5,14 @@ from functools import cache
 
 import numpy as np
 
-from gridloop.controller.opf.problem import Feeder
-from gridloop.feeders.devices import Batteries, Inverters
-from gridloop.feeders.grid import Grid, Timeline
-from gridloop.feeders.opendss.equipment import model_devices
-from gridloop.feeders.opendss.extract import extract_network
-from gridloop.feeders.opendss.script import read_script, with_source_pu
+from gridloop_controller.opf.problem import Feeder
+from gridloop_feeders.inputs.models import read_model
+from gridloop_feeders.model.devices import Batteries, Inverters
+from gridloop_feeders.model.grid import Grid
+from gridloop_feeders.model.timeline import Timeline
+from gridloop_feeders.opendss.equipment import model_devices
+from gridloop_feeders.opendss.extract import extract_network
+from gridloop_feeders.opendss.script import with_source_pu
 from support.models import BASES, HEAD, LOAD
 
 MOMENT = Timeline(datetime(2024, 6, 3, tzinfo=UTC), 1.0, 1)
@@ -54,7 +56,7 @@ def grid_of(script, limits_pu=(0.95, 1.05)):
 
 @cache
 def bundled_grid(name, source_pu=1.0, limits_pu=(0.95, 1.05)):
-    return grid_of(with_source_pu(read_script(name), source_pu), limits_pu)
+    return grid_of(with_source_pu(read_model(name), source_pu), limits_pu)
 
 
 def solar_at_every_load(network, share, limits_pu=(0.95, 1.05)):

@@ -2,8 +2,8 @@
 
 from functools import cache
 
-from gridloop.feeders.opendss.extract import extract_network
-from gridloop.feeders.opendss.script import read_script
+from gridloop_feeders.inputs.models import read_model
+from gridloop_feeders.opendss.extract import extract_network
 
 MASTERS = {
     "ieee13": "ieee/13Bus/IEEE13Nodeckt.dss",
@@ -19,5 +19,5 @@ MASTERS = {
 @cache
 def public_feeder(shared, name):
     """Return the feeder's script and its network."""
-    script = read_script(shared / "data" / "feeders" / MASTERS[name])
+    script = read_model(shared / "data" / "feeders" / MASTERS[name])
     return script, extract_network(script)

@@ -6,9 +6,9 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from gridloop.feeders.errors import InputError
 from gridloop.scenario.build import build_case
-from gridloop.scenario.file import read_scenario
+from gridloop.scenario.check import read_scenario
+from gridloop_feeders.base.errors import InputError
 
 START = datetime.fromisoformat("2021-06-15T00:00:00+02:00")
 FEEDER = """\

@@ -9,7 +9,7 @@ from contextlib import suppress
 from urllib.parse import urlencode
 from urllib.request import ProxyHandler, Request, build_opener
 
-from gridloop.federates.ports import LOOPBACK, free_block
+from gridloop_federates.transport.ports import LOOPBACK, free_block
 
 START_S = 60
 

@@ -6,10 +6,11 @@ from datetime import datetime, timedelta
 import numpy as np
 import tomli_w
 
-from gridloop.controller.engine import ControlSpec, Engine
-from gridloop.feeders.plant import Outside, Plant, PlantSpec
 from gridloop.scenario.build import build_case
-from gridloop.scenario.file import read_scenario
+from gridloop.scenario.check import read_scenario
+from gridloop_controller.engine.engine import ControlSpec, Engine
+from gridloop_feeders.plant.interface import Outside
+from gridloop_feeders.plant.simulated import PlantSpec, SimulatedPlant
 
 START = datetime.fromisoformat("2024-03-04T20:00:00+01:00")
 HOMES_KW, MILL_KW = 10, 400
@@ -79,7 +80,7 @@ def loop_over(path, keys=None):
 class Loop:
     def __init__(self, case):
         self.case, self.grid = case, case.world.grid
-        self.plant = Plant(PlantSpec(case.world))
+        self.plant = SimulatedPlant(PlantSpec(case.world))
         self.restart()
         self.states, self.loads, self.alarms, self._setpoints = [], [], {}, None
 

@@ -7,18 +7,21 @@ from functools import cache
 
 import numpy as np
 
-from gridloop.controller.settings import ControlSettings
-from gridloop.controller.voltage.modes import build_voltage_control
-from gridloop.feeders.devices import Batteries, Inverters, Sessions
-from gridloop.feeders.grid import Grid, Timeline
-from gridloop.feeders.network import Site
-from gridloop.feeders.opendss.equipment import model_devices
-from gridloop.feeders.opendss.extract import extract_network
-from gridloop.feeders.opendss.script import Script, read_script
-from gridloop.feeders.plant import Outside, Plant, PlantSpec
-from gridloop.feeders.signals import Setpoints
-from gridloop.feeders.trace import Trace
-from gridloop.feeders.world import World
+from gridloop_controller.engine.modes import build_voltage_control
+from gridloop_controller.engine.settings import ControlSettings
+from gridloop_feeders.inputs.models import read_model
+from gridloop_feeders.model.devices import Batteries, Inverters, Sessions
+from gridloop_feeders.model.grid import Grid
+from gridloop_feeders.model.network import Site
+from gridloop_feeders.model.signals import Setpoints
+from gridloop_feeders.model.timeline import Timeline
+from gridloop_feeders.model.trace import Trace
+from gridloop_feeders.opendss.equipment import model_devices
+from gridloop_feeders.opendss.extract import extract_network
+from gridloop_feeders.opendss.script import Script
+from gridloop_feeders.plant.interface import Outside
+from gridloop_feeders.plant.simulated import PlantSpec, SimulatedPlant
+from gridloop_feeders.plant.truth import World
 
 _network = cache(extract_network)
 
@@ -33,7 +36,7 @@ def make_world(script, sites, inverters, sun=1.0, load=1.0, step_s=1.0):
 
 
 def sce56(**conditions):
-    script = read_script("sce56")
+    script = read_model("sce56")
     devices = model_devices(script)
     return make_world(script, devices.sites, devices.inverters, **conditions)
 
@@ -96,7 +99,7 @@ class ClosedLoop:
     def __init__(self, world, mode, delay_steps=0, events=(), **sections):
         self.grid, self.settings = world.grid, ControlSettings(**sections)
         self.control = build_voltage_control(mode, world.grid, self.settings, delay_steps)
-        self._plant = Plant(PlantSpec(world, events=events))
+        self._plant = SimulatedPlant(PlantSpec(world, events=events))
         self._link = deque([None] * (delay_steps + 1))
         self._step = 0
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gridloop import identify_tree
-from gridloop.feeders.opendss.engine import build_circuit, release_circuit
+from gridloop_feeders.opendss.engine import build_circuit, release_circuit
 from support.models import script_of
 
 

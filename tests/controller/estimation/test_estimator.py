@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from gridloop.feeders.events import LoadStep, MeterNoise, Switch, VoltageSag
-from gridloop.feeders.meters import MeterSettings
-from gridloop.feeders.opendss.extract import extract_network
-from gridloop.feeders.opendss.script import read_script
-from gridloop.feeders.settings import Duration
+from gridloop_feeders.base.sections import Duration
+from gridloop_feeders.inputs.models import read_model
+from gridloop_feeders.model.meters import MeterSettings
+from gridloop_feeders.opendss.extract import extract_network
+from gridloop_feeders.plant.events import LoadStep, MeterNoise, Switch, VoltageSag
 from support.models import observe, restless_world
 from support.public_feeders import public_feeder
 
@@ -15,7 +15,7 @@ MEANWHILE = {"at": Duration(100), "duration": Duration(300)}
 
 @pytest.fixture(scope="module")
 def ieee123(shared):
-    script = read_script(shared / "data/feeders/ieee/123Bus/IEEE123Switches.dss")
+    script = read_model(shared / "data/feeders/ieee/123Bus/IEEE123Switches.dss")
     return restless_world(script, extract_network(script), seed=2, steps=60)
 
 
@@ -28,7 +28,7 @@ def test_a_fifth_of_the_nodes_is_enough(ieee123, more):
 
 @pytest.mark.parametrize("name", ["ieee13", "ieee34", "ieee37", "sce56", "synthetic:150"])
 def test_other_feeders_are_estimated_too(shared, name):
-    script = public_feeder(shared, name)[0] if "ieee" in name else read_script(name)
+    script = public_feeder(shared, name)[0] if "ieee" in name else read_model(name)
     world = restless_world(script, extract_network(script), seed=0, steps=30, solar=0.5)
     seen = observe(world, MeterSettings(voltage_share=0.3, noise_pu=0.002), 0)
     assert seen.rms_pu < (0.006 if name == "ieee34" else 0.004)  # it is 59 km long

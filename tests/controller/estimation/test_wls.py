@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gridloop.controller.estimation.wls import REJECT_SIGMAS, LeastSquares
+from gridloop_controller.estimation.wls import REJECT_SIGMAS, LeastSquares
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gridloop.feeders.errors import InputError
-from gridloop.feeders.trace import Trace
+from gridloop_feeders.base.errors import InputError
+from gridloop_feeders.model.trace import Trace
 from support.street import Loop, at, battery, car, street, write_trace
 
 PLANNED = ["static", "flatten", "distributed", "network"]

@@ -4,9 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from gridloop.controller.loads.distributed import negotiate
-from gridloop.controller.loads.flatten import flatten
-from gridloop.controller.loads.windows import Windows, project, water_fill
+from gridloop_controller.forecast.windows import Windows, project, water_fill
+from gridloop_controller.loads.distributed import negotiate
+from gridloop_controller.loads.flatten import flatten
 
 SLOTS = 24
 NOBODY = Windows(*np.zeros((4, 0)))

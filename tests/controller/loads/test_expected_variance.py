@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.linalg import toeplitz
 
-from gridloop.controller.loads.flatten import flatten
-from gridloop.controller.loads.windows import Windows
+from gridloop_controller.forecast.windows import Windows
+from gridloop_controller.loads.flatten import flatten
 
 T, RUNS, SIGMA, MEAN = 8, 400, 1.0, 100.0
 FILTERS = {"flat": 1.0 * (np.arange(T) < 3), "decaying": 0.7 ** np.arange(T)}  # Examples 3.1, 3.2

@@ -2,7 +2,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from gridloop.controller.loads.fleet import schedule_fleet
+from gridloop_controller.loads.fleet import schedule_fleet
 
 HOURS = 0.25
 

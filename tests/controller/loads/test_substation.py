@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from gridloop.controller.interfaces import Outlook
-from gridloop.controller.loads.settings import SubstationSettings
-from gridloop.controller.loads.substation import Substation
+from gridloop_controller.base.interfaces import Outlook
+from gridloop_controller.loads.settings import SubstationSettings
+from gridloop_controller.loads.substation import Substation
 from support.street import car, street
 
 # One feeder's valley is the other's higher peak, so each on its own charges at the wrong time.

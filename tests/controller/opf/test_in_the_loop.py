@@ -7,19 +7,21 @@ import numpy as np
 import pytest
 
 import gridloop
-from gridloop.controller.opf.bound import bound_gap
-from gridloop.controller.opf.periodic import PeriodicOpf
-from gridloop.controller.opf.problem import Feeder
-from gridloop.controller.opf.regulation import NeighbourControl
-from gridloop.controller.opf.settings import OpfSettings
-from gridloop.controller.opf.tracking import Tracker
-from gridloop.feeders.devices import Sessions
-from gridloop.feeders.losses import Losses
-from gridloop.feeders.opendss.script import read_script, with_source_pu
-from gridloop.feeders.plant import Outside, Plant, PlantSpec
-from gridloop.feeders.signals import Setpoints
-from gridloop.feeders.trace import Trace
-from gridloop.feeders.world import World
+from gridloop_controller.opf.bound import bound_gap
+from gridloop_controller.opf.periodic import PeriodicOpf
+from gridloop_controller.opf.problem import Feeder
+from gridloop_controller.opf.regulation import NeighbourControl
+from gridloop_controller.opf.settings import OpfSettings
+from gridloop_controller.opf.tracking import ModelFitter
+from gridloop_feeders.inputs.models import read_model
+from gridloop_feeders.model.devices import Sessions
+from gridloop_feeders.model.signals import Setpoints
+from gridloop_feeders.model.trace import Trace
+from gridloop_feeders.opendss.script import with_source_pu
+from gridloop_feeders.plant.interface import Outside
+from gridloop_feeders.plant.simulated import PlantSpec, SimulatedPlant
+from gridloop_feeders.plant.truth import World
+from gridloop_feeders.powerflow.losses import Losses
 from support.models import script_of
 from support.opf import LOOP, MIXED, grid_of, scenario_of
 
@@ -33,7 +35,7 @@ def steady(script, load=0.8, sun=0.7, limits_pu=(0.95, 1.05)):
 
 def run(world, control=None, steps=1, source_pu=None):
     """Return the plant's last reading under `control`, which maps a measurement to setpoints."""
-    plant, setpoints, nothing = Plant(PlantSpec(world)), None, np.zeros(0)
+    plant, setpoints, nothing = SimulatedPlant(PlantSpec(world)), None, np.zeros(0)
     for step in range(steps + 1):
         reading = plant.step(step, Outside(setpoints, source_pu=source_pu))
         kvar, max_kw = (
@@ -68,7 +70,7 @@ def mixed(tmp_path):
 
 def test_the_model_is_fitted_to_the_head_or_to_load_meters(mixed):
     def error_pu(state):
-        tracker = Tracker(world.grid, lambda switching: Feeder.of(world.grid, switching))
+        tracker = ModelFitter(world.grid, lambda switching: Feeder.of(world.grid, switching))
         return np.abs(tracker.fit(state).error_pu).max()
 
     world = steady(mixed, 0.6)
@@ -110,7 +112,7 @@ def test_conservation_lowers_voltage_and_import_without_moving_a_tap(mixed):
 
 @pytest.mark.parametrize("packet_loss", [0.0, 0.3])
 def test_neighbours_mend_an_overvoltage_that_their_model_does_not_foresee(packet_loss):
-    world = steady(read_script("sce56"), load=0.2, sun=0.9)
+    world = steady(read_model("sce56"), load=0.2, sun=0.9)
     served = world.grid.served
     assert run(world, source_pu=1.02).state.voltage_pu[served].max() > 1.06
     control = NeighbourControl(world.grid, OpfSettings(packet_loss=packet_loss))
@@ -139,7 +141,7 @@ def test_neighbours_reach_the_bound_and_outlast_missing_readings(mixed):
 
 
 def test_the_bound_follows_a_moved_source_and_declines_what_it_cannot_do(tmp_path):
-    world = steady(read_script("sce47"), load=1.0, sun=0.5)
+    world = steady(read_model("sce47"), load=1.0, sun=0.5)
     moved = run(world, source_pu=1.03)
     truth = bound_gap(grid_of(with_source_pu(world.script, 1.03)), moved.state)
     gap = bound_gap(world.grid, moved.state)

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from gridloop.controller.opf import sdp, socp
-from gridloop.controller.opf.gradient import Gradient
-from gridloop.controller.opf.neighbours import Neighbours
-from gridloop.controller.opf.problem import Controls
-from gridloop.controller.opf.projection import project, project_within
-from gridloop.feeders.branchflow.sweep import linear_flow
+from gridloop_controller.opf import sdp, socp
+from gridloop_controller.opf.gradient import Gradient
+from gridloop_controller.opf.neighbours import Neighbours
+from gridloop_controller.opf.problem import Controls
+from gridloop_controller.opf.projection import project, project_within
+from gridloop_feeders.powerflow.branchflow.sweep import linear_flow
 from support.models import script_of
 from support.opf import MIXED, bundled_grid, grid_of, problem_of, solar_at_every_load, worst_excess
 from support.public_feeders import public_feeder

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import gridloop
-from gridloop.controller.voltage import kernels
-from gridloop.controller.voltage.modes import build_voltage_control
-from gridloop.controller.voltage.settings import CoordinatedSettings
-from gridloop.feeders.events import InverterTrip, Switch, VoltageSag
-from gridloop.feeders.settings import Duration
+from gridloop_controller.engine.modes import build_voltage_control
+from gridloop_controller.voltage import kernels
+from gridloop_controller.voltage.settings import CoordinatedSettings
+from gridloop_feeders.base.sections import Duration
+from gridloop_feeders.plant.events import InverterTrip, Switch, VoltageSag
 from support.public_feeders import MASTERS
 from support.voltvar import ClosedLoop, rural
 
@@ -198,6 +198,9 @@ def test_coordinated_beats_ieee1547_on_published_feeders(shared, tmp_path, name)
         for mode in ("ieee1547", "coordinated")
     )
     assert ours["node_minutes_outside"] < 0.5 * standard["node_minutes_outside"]
+    assert ours["solar_curtailed_kwh"] < 0.25 * ours["solar_available_kwh"]
+    assert ours["voltage_min_pu"] > min(standard["voltage_min_pu"], 0.95) - 0.04
+    assert ours["inverter_kvarh"] > 0
 
 
 def test_the_example_of_a_users_own_class_lowers_the_voltage(tmp_path):

@@ -6,15 +6,15 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from gridloop.controller.settings import ControlSettings
-from gridloop.controller.voltage import stability
-from gridloop.controller.voltage.laws import Curve, DroopLaw, IncrementalLaw
-from gridloop.controller.voltage.modes import build_voltage_control, certify
-from gridloop.controller.voltage.oscillation import oscillating
-from gridloop.controller.voltage.settings import LocalSettings
-from gridloop.controller.voltage.stability import Loop, droop_dynamics, incremental_dynamics
-from gridloop.feeders.ieee1547 import Ieee1547Settings, InverterSettings
-from gridloop.feeders.settings import Duration
+from gridloop_controller.engine.modes import build_voltage_control, certify
+from gridloop_controller.engine.settings import ControlSettings
+from gridloop_controller.voltage import stability
+from gridloop_controller.voltage.laws import Curve, DroopLaw, IncrementalLaw
+from gridloop_controller.voltage.oscillation import oscillating
+from gridloop_controller.voltage.settings import LocalSettings
+from gridloop_controller.voltage.stability import Loop, droop_dynamics, incremental_dynamics
+from gridloop_feeders.base.sections import Duration
+from gridloop_feeders.model.ieee1547 import Ieee1547Settings, InverterSettings
 from support.voltvar import ClosedLoop, rural, sce56
 
 STEEP = ((0.98, 0.44), (1.02, -0.44))

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from gridloop.feeders.opendss.equipment import model_devices
-from gridloop.feeders.opendss.extract import extract_network
-from gridloop.feeders.opendss.script import read_script
+from gridloop_feeders.inputs.models import read_model
+from gridloop_feeders.opendss.equipment import model_devices
+from gridloop_feeders.opendss.extract import extract_network
 
 
 @pytest.mark.parametrize(
@@ -11,7 +11,7 @@ from gridloop.feeders.opendss.script import read_script
     [("sce47", 47, 11300, 6400, 4800), ("sce56", 56, 3835, 5000, 2400)],
 )
 def test_totals_are_the_published_ones(name, buses, load_kva, solar_kw, kvar):
-    script = read_script(name)
+    script = read_model(name)
     network = extract_network(script)
     assert len(np.unique(network.bus_xy, axis=0)) == len(network.bus_names) == buses
     assert np.hypot(network.loads.kw, network.loads.kvar).sum() == pytest.approx(load_kva)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gridloop.feeders.network import Site
+from gridloop_feeders.model.network import Site
 from support.scenarios import case_in, refusal
 
 

@@ -10,9 +10,10 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from gridloop.feeders.errors import InputError
-from gridloop.feeders.inputs import recording, text
 from gridloop.scenario.inspection import inspect_trace
+from gridloop_feeders.base.errors import InputError
+from gridloop_feeders.inputs import recording
+from gridloop_feeders.inputs.tables import text
 from support.scenarios import refusal, write
 
 STEP = timedelta(minutes=30)

@@ -4,8 +4,8 @@ import random
 import numpy as np
 import pytest
 
-from gridloop.feeders.errors import InputError
 from gridloop.scenario.inspection import inspect_sessions
+from gridloop_feeders.base.errors import InputError
 from support.scenarios import case_in, refusal, write
 
 HEADER = "id,at_load,arrival,departure,energy_kwh,max_kw\n"

@@ -1,8 +1,8 @@
 import pytest
 
-from gridloop.feeders.errors import InputError
-from gridloop.feeders.opendss.equipment import model_devices, model_shapes
-from gridloop.feeders.opendss.extract import extract_network
+from gridloop_feeders.base.errors import InputError
+from gridloop_feeders.opendss.equipment import model_devices, model_shapes
+from gridloop_feeders.opendss.extract import extract_network
 from support.models import BASES, HEAD, LOAD, network_of, script_of
 
 DEVICES = """new xycurve.vv npts=2 xarray=[0.9 1.1] yarray=[1 -1]

@@ -3,10 +3,10 @@ import pickle
 import numpy as np
 import pytest
 
-from gridloop.feeders.errors import InputError
-from gridloop.feeders.opendss.engine import build_circuit, operate_switch, release_circuit
-from gridloop.feeders.opendss.extract import extract_network
-from gridloop.feeders.powerflow import PowerFlow
+from gridloop_feeders.base.errors import InputError
+from gridloop_feeders.opendss.engine import build_circuit, operate_switch, release_circuit
+from gridloop_feeders.opendss.extract import extract_network
+from gridloop_feeders.powerflow.solver import PowerFlow
 from support.models import BASES, HEAD, LOAD, gauge_pu, network_of, script_of
 from support.public_feeders import public_feeder
 

@@ -4,12 +4,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gridloop.feeders.errors import InputError
-from gridloop.feeders.opendss import folder, reader
-from gridloop.feeders.opendss.equipment import model_shapes
-from gridloop.feeders.opendss.extract import extract_network
-from gridloop.feeders.opendss.script import read_script, with_source_pu
-from gridloop.feeders.opendss.syntax import Argument, join, split
+from gridloop_feeders.base.errors import InputError
+from gridloop_feeders.inputs.models import read_model
+from gridloop_feeders.opendss import folder, reader
+from gridloop_feeders.opendss.equipment import model_shapes
+from gridloop_feeders.opendss.extract import extract_network
+from gridloop_feeders.opendss.script import with_source_pu
+from gridloop_feeders.opendss.syntax import Argument, join, split
 from support.models import BASES, HEAD, LOAD, network_of, script_of
 from support.public_feeders import MASTERS
 
@@ -48,7 +49,7 @@ def assert_as_opendss_reads(network, master):
 @pytest.mark.parametrize("master", EVERY_MASTER)
 def test_published_feeders_solve_as_when_opendss_reads_them(shared, tmp_path, master):
     path = shared / "data" / "feeders" / master
-    script = read_script(path)
+    script = read_model(path)
     assert script_of(tmp_path, script.text()) == script
     network = extract_network(script)
     assert_as_opendss_reads(network, path)
@@ -102,7 +103,7 @@ def test_a_folder_made_on_windows(tmp_path, encoding, end):
     }
     for name, text in files.items():
         (home / name).write_bytes(text.replace("\n", end).encode(encoding))
-    network = extract_network(read_script(home / "master.dss"))
+    network = extract_network(read_model(home / "master.dss"))
     assert network.loads.names == ("süd",)
     assert network.bus_xy[network.bus_names.index("müller")].tolist() == [1.5, 2.5]
 
@@ -201,9 +202,9 @@ def test_a_bad_line_is_named(tmp_path, line, expected):
 def test_a_file_that_is_no_master(tmp_path, content, expected):
     (tmp_path / "x.dss").write_bytes(content)
     with pytest.raises(InputError, match=expected):
-        read_script(tmp_path / "x.dss")
+        read_model(tmp_path / "x.dss")
     with pytest.raises(InputError, match="folder"):
-        read_script(tmp_path)
+        read_model(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -222,7 +223,7 @@ def test_a_missing_master_is_not_replaced_by_a_namesake(tmp_path, monkeypatch):
     script_of(tmp_path, HEAD)
     monkeypatch.chdir(tmp_path)
     with pytest.raises(InputError, match="no such file"):
-        read_script(tmp_path / "absent" / "master.dss")
+        read_model(tmp_path / "absent" / "master.dss")
 
 
 def test_what_is_tolerated_is_noted(tmp_path):
@@ -235,15 +236,15 @@ def test_what_is_tolerated_is_noted(tmp_path):
 def test_coordinates_from_another_file_may_be_latitude_first(tmp_path):
     script_of(tmp_path, HEAD + "setbusxy a 1 2")
     (tmp_path / "xy.csv").write_text("bus,latitude,longitude\nB,34.1,-118.2\n")
-    script = read_script(tmp_path / "master.dss", tmp_path / "xy.csv")
+    script = read_model(tmp_path / "master.dss", tmp_path / "xy.csv")
     assert script.places == {"a": (1, 2), "b": (-118.2, 34.1)}
     (tmp_path / "xy.csv").write_text("bus,x,y\n")
     with pytest.raises(InputError, match="no coordinates"):
-        read_script("sce47", tmp_path / "xy.csv")
+        read_model("sce47", tmp_path / "xy.csv")
 
 
 def test_source_voltage_can_be_changed():
-    network = extract_network(with_source_pu(read_script("sce56"), 1.03))
+    network = extract_network(with_source_pu(read_model("sce56"), 1.03))
     assert network.gauge.magnitude_pu(network.voltage_v)[0] == pytest.approx(1.03)
 
 

@@ -3,10 +3,10 @@ from datetime import datetime, timedelta, timezone
 import numpy as np
 import pytest
 
-from gridloop.feeders.grid import Timeline
-from gridloop.feeders.synthetic.demand import synthetic_load
-from gridloop.feeders.synthetic.fleet import synthetic_history, synthetic_sessions
-from gridloop.feeders.synthetic.weather import synthetic_sun
+from gridloop_feeders.model.timeline import Timeline
+from gridloop_feeders.synthetic.demand import synthetic_load
+from gridloop_feeders.synthetic.fleet import synthetic_history, synthetic_sessions
+from gridloop_feeders.synthetic.weather import synthetic_sun
 
 MIDNIGHT = datetime(2025, 6, 3, tzinfo=timezone(timedelta(hours=-7)))
 DAY = Timeline(MIDNIGHT, 60, 1440)

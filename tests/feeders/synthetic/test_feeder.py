@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from gridloop.feeders.errors import InputError
-from gridloop.feeders.opendss.equipment import model_devices
-from gridloop.feeders.opendss.extract import extract_network
-from gridloop.feeders.opendss.script import read_script
-from gridloop.feeders.synthetic.conductors import CONDUCTORS
+from gridloop_feeders.base.errors import InputError
+from gridloop_feeders.inputs.models import read_model
+from gridloop_feeders.opendss.equipment import model_devices
+from gridloop_feeders.opendss.extract import extract_network
+from gridloop_feeders.synthetic.conductors import CONDUCTORS
 from support.models import script_of
 
 
@@ -13,7 +13,7 @@ from support.models import script_of
 @pytest.mark.parametrize(("buses", "seeds"), [(10, 5), (11, 3), (60, 4), (400, 2), (2600, 1)])
 def test_any_size_sits_within_limits(kind, buses, seeds):
     for seed in range(seeds):
-        network = extract_network(read_script(f"{kind}:{buses}:{seed}"))
+        network = extract_network(read_model(f"{kind}:{buses}:{seed}"))
         voltage_pu = network.gauge.magnitude_pu(network.voltage_v)
         assert len(network.bus_names) == buses
         assert 0.95 < voltage_pu.min() < voltage_pu.max() < 1.05
@@ -21,9 +21,9 @@ def test_any_size_sits_within_limits(kind, buses, seeds):
 
 
 def test_it_has_what_a_real_feeder_has(tmp_path):
-    script = read_script("synthetic:600:1")
-    assert script == read_script("synthetic:600:1")
-    assert script != read_script("synthetic:600:2")
+    script = read_model("synthetic:600:1")
+    assert script == read_model("synthetic:600:1")
+    assert script != read_model("synthetic:600:2")
     network = extract_network(script)
     again = extract_network(script_of(tmp_path, script.text()))
     assert np.array_equal(again.voltage_v, network.voltage_v)
@@ -34,7 +34,7 @@ def test_it_has_what_a_real_feeder_has(tmp_path):
 
 
 def test_the_balanced_kind_is_balanced_and_has_inverters():
-    script = read_script("synthetic-balanced:100")
+    script = read_model("synthetic-balanced:100")
     phases_v = np.abs(extract_network(script).voltage_v).reshape(-1, 3)
     assert np.ptp(phases_v, axis=1).max() < 1e-3
     assert len(model_devices(script).inverters) == 7
@@ -51,4 +51,4 @@ def test_impedance_is_near_that_of_a_published_line():
 )
 def test_a_bad_name_shows_the_form(name):
     with pytest.raises(InputError, match="synthetic:BUSES:SEED"):
-        read_script(name)
+        read_model(name)

@@ -1,0 +1,94 @@
+"""Builds and checks the methods that `[control]` names."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from gridloop_controller.base.control import LoadControl, VoltageControl
+from gridloop_controller.base.interfaces import Status
+from gridloop_controller.base.planning import PlanCycle
+from gridloop_controller.engine.settings import ControlSettings
+from gridloop_controller.voltage.autonomous import Ieee1547Control, LocalControl, Off
+from gridloop_controller.voltage.certificate import Certificate, certify_ieee1547
+from gridloop_controller.voltage.design import design_local
+from gridloop_controller.voltage.response import FeederResponse
+from gridloop_feeders.base.arrays import Vector
+from gridloop_feeders.model.grid import Grid
+from gridloop_feeders.model.ieee1547 import Ieee1547
+from gridloop_feeders.model.signals import Alarm, Measurement
+
+C = TypeVar("C", LoadControl, VoltageControl)
+
+
+@dataclass(frozen=True, eq=False)
+class Mode(Generic[C]):
+    """A control in use, with the cycle that brings it plans if it has a planner."""
+
+    name: str
+    control: C
+    cycle: PlanCycle | None = None
+
+    def step(self, measurement: Measurement) -> tuple[Vector, Vector]:
+        if self.cycle is None:
+            return self.control.step(measurement)
+        self.cycle.collect(measurement.step)
+        answer = self.control.step(measurement)
+        self.cycle.ask(measurement)
+        return answer
+
+    def status(self) -> Status:
+        if self.cycle is None or (failure := self.cycle.failure) is None:
+            return self.control.status()
+        text = f"Planning for {self.name} failed, so the last plan stays: {failure}"
+        alarm = Alarm(f"plan_failed:{self.name}", text, data={"traceback": failure.trace})
+        return self.control.status() | Status((alarm,))
+
+
+def build_voltage_control(
+    mode: str, grid: Grid, settings: ControlSettings, delay_steps: int = 0, seed: int = 0
+) -> VoltageControl:
+    """`delay_steps` is the link's delay, beyond the loop's own one step."""
+    # The imports inside load numba, which the simpler modes do without.
+    if mode == "distributed":
+        from gridloop_controller.opf.regulation import NeighbourControl
+
+        return NeighbourControl(grid, settings.opf, seed)
+    if mode not in ("off", "ieee1547", "local", "coordinated"):
+        raise ValueError(f"{mode!r} is not a mode of volt/var control")
+    if mode == "off" or not len(grid.inverters):
+        return Off(grid)
+    if mode == "ieee1547":
+        return Ieee1547Control(grid, settings.ieee1547, delay_steps)
+    feeder = FeederResponse(grid)
+    design = design_local(feeder, settings.local, delay_steps)
+    if mode == "local":
+        return LocalControl(grid, design)
+    from gridloop_controller.voltage.coordinated import CoordinatedControl
+
+    coordinated = CoordinatedControl(feeder, design, settings.coordinated)
+    if settings.opf.objective == "none":
+        return coordinated
+    from gridloop_controller.opf.periodic import PeriodicOpf
+
+    return PeriodicOpf(grid, settings.opf, coordinated)
+
+
+def certify(
+    mode: str, grid: Grid, settings: ControlSettings, delay_steps: int = 0
+) -> Certificate | None:
+    """Return the certificate of the mode's local laws, or None if it has none."""
+    if not len(grid.inverters):
+        return None
+    if mode == "ieee1547":
+        law = Ieee1547(settings.ieee1547, grid.inverters, grid.timeline.step_s)
+        return certify_ieee1547(FeederResponse(grid), law, delay_steps)
+    if mode in ("local", "coordinated"):
+        return design_local(FeederResponse(grid), settings.local, delay_steps).certificate
+    return None
+
+
+def check_methods(grid: Grid, settings: ControlSettings, file: object) -> None:
+    """Raise InputError if the feeder is outside the assumptions of the methods asked for."""
+    if settings.voltage == "distributed" or settings.opf.objective != "none":
+        from gridloop_controller.opf.periodic import check_opf
+
+        check_opf(grid, settings.voltage, settings.opf, file)

@@ -1,0 +1,50 @@
+"""The `[control]` section of a scenario."""
+
+import math
+from typing import Annotated, Any
+
+import msgspec
+
+from gridloop_controller.loads.settings import LoadMode, NetworkSettings, PlanSettings
+from gridloop_controller.opf.settings import OpfSettings
+from gridloop_controller.voltage.settings import CoordinatedSettings, LocalSettings
+from gridloop_feeders.base.sections import Duration, Section, doc
+from gridloop_feeders.model.ieee1547 import Ieee1547Settings
+
+
+class ControlSettings(Section, frozen=True):
+    loads: Annotated[LoadMode, doc("How chargers and batteries are scheduled.")] = "flatten"
+    voltage: Annotated[
+        str,
+        doc(
+            "`off`, `ieee1547`, `local`, `coordinated`, `distributed`, or a class of your own "
+            "as `file.py:Class`."
+        ),
+    ] = "ieee1547"
+    options: Annotated[dict[str, Any], doc("Keyword arguments for a class of your own.")] = (
+        msgspec.field(default_factory=dict)
+    )
+    setpoint_lifetime: Annotated[
+        Duration | None,
+        doc("How long a setpoint stays valid. By default five steps, and at least 1 s."),
+    ] = None
+    plan_lead: Annotated[
+        Duration | None,
+        doc("Time from asking for a plan until it acts. By default 10 s, and at least one step."),
+    ] = None
+    plan: PlanSettings = PlanSettings()
+    network: NetworkSettings = NetworkSettings()
+    ieee1547: Ieee1547Settings = Ieee1547Settings()
+    local: LocalSettings = LocalSettings()
+    coordinated: CoordinatedSettings = CoordinatedSettings()
+    opf: OpfSettings = OpfSettings()
+
+    def lifetime_s(self, step_s: float) -> float:
+        """Return how long after its step a setpoint acts, with half a step against rounding."""
+        given_s = self.setpoint_lifetime
+        lifetime_s = max(5 * step_s, 1.0) if given_s is None else given_s
+        return (max(math.floor(lifetime_s / step_s + 1e-9), 1) + 0.5) * step_s
+
+    def lead_steps(self, step_s: float) -> int:
+        lead_s = 10.0 if self.plan_lead is None else self.plan_lead
+        return max(round(lead_s / step_s), 1)

@@ -1,0 +1,1 @@
+"""Predictions of load, sun and arriving cars, from their own past."""

@@ -1,0 +1,1 @@
+"""Supervision: commands, alarms and overrides."""

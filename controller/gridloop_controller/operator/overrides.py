@@ -1,0 +1,79 @@
+"""Devices that an operator holds at a set power for a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridloop_controller.operator.commands import Override, Refused
+from gridloop_feeders.model.grid import Grid
+from gridloop_feeders.model.signals import Measurement, Setpoints
+
+
+@dataclass(frozen=True)
+class Hold:
+    device: str
+    kind: str
+    index: int
+    kw: float | None
+    kvar: float | None
+    until_s: float
+
+
+class Overrides:
+    def __init__(self, grid: Grid, charger_ids: Sequence[str]) -> None:
+        self._grid = grid
+        kinds = {
+            "inverter": grid.inverters.ids,
+            "battery": grid.batteries.ids,
+            "charger": charger_ids,
+        }
+        self._devices = {n: (kind, i) for kind, ids in kinds.items() for i, n in enumerate(ids)}
+        self.holds: dict[str, Hold] = {}
+
+    def hold_for(self, command: Override, latest: Measurement, given_s: float) -> Hold:
+        """Check a command against the device's rating."""
+        if command.device not in self._devices:
+            raise Refused(f"There is no device {command.device!r}.")
+        kind, index = self._devices[command.device]
+        if command.kw is None and (command.kvar is None or kind != "inverter"):
+            raise Refused("Give the power to hold.")
+        ranges = self._ranges(kind, index, latest)
+        for unit, value in (("kW", command.kw), ("kvar", command.kvar)):
+            low, high = ranges.get(unit, (0.0, 0.0))
+            if value is not None and not low <= value <= high:
+                raise Refused(f"This {kind} takes {low:g} to {high:g} {unit}, not {value:g}.")
+        until_s = given_s + command.duration_s
+        return Hold(command.device, kind, index, command.kw, command.kvar, until_s)
+
+    def apply(self, setpoints: Setpoints, time_s: float) -> list[Hold]:
+        """Write the holds into the setpoints. Return those that have just expired."""
+        expired = [self.holds.pop(h.device) for h in [*self.holds.values()] if time_s >= h.until_s]
+        for hold in self.holds.values():
+            if hold.kind == "inverter":
+                _put(setpoints, "inverter_kvar", hold.index, hold.kvar)
+                _put(setpoints, "inverter_max_kw", hold.index, hold.kw and -hold.kw)
+            elif hold.kind == "battery":
+                _put(setpoints, "battery_kw", hold.index, hold.kw)
+            else:
+                _put(setpoints, "charger_kw", setpoints.charger == hold.index, hold.kw)
+        return expired
+
+    def _ranges(self, kind: str, index: int, latest: Measurement) -> dict[str, tuple[float, float]]:
+        if kind == "inverter":
+            kva = float(self._grid.inverters.kva[index])
+            return {"kW": (-kva, 0.0), "kvar": (-kva, kva)}
+        if kind == "battery":
+            kw = float(self._grid.batteries.kw[index])
+            return {"kW": (-kw, kw)}
+        rating = latest.cars.max_kw[latest.cars.charger == index]
+        if not len(rating):
+            raise Refused("No car is plugged in there.")
+        return {"kW": (0.0, float(rating[0]))}
+
+
+def _put(setpoints: Setpoints, name: str, where: int | np.ndarray, value: float | None) -> None:
+    if value is not None:
+        values = getattr(setpoints, name).copy()  # the method that made the array may keep it
+        values[where] = value
+        setattr(setpoints, name, values)

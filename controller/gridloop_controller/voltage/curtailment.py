@@ -1,0 +1,71 @@
+"""Curtails solar for what vars have left undone, by an equal share from all who contribute."""
+
+import numpy as np
+
+from gridloop_controller.voltage import kernels
+from gridloop_controller.voltage.laws import flushed
+from gridloop_controller.voltage.zones import Zones
+from gridloop_feeders.base.arrays import Vector
+
+_CONTRIBUTING = 0.3  # of the mean sensitivity at which a zone's rise is made
+_DARK_SHARE = 0.02  # of the rating, so that an inverter in the dark has room to grow
+_LEAST_GROWTH = 0.1
+_SMOOTHING = 0.3
+
+
+class Curtailment:
+    """Sets each inverter's most kW.
+
+    An inverter that need not be curtailed is still told how far it may rise in one step, so that
+    the sun coming out cannot outrun the vars. A zone that would stay over its limit with no
+    solar at all, once the regulators had answered, is not curtailed for.
+    """
+
+    def __init__(self, zones: Zones, rated_kw: Vector, rate: float) -> None:
+        """`rate` is the share of the way to a new cut that one step goes."""
+        self._rate = rate
+        per_kw = zones.per_kw[: zones.count]
+        lasting = np.maximum(np.minimum(zones.lasting(zones.per_kw), per_kw), 0)
+        self._lasting_pu = lasting @ rated_kw
+        mean = lasting**2 @ rated_kw / np.maximum(self._lasting_pu, 1e-30)
+        contributes = lasting > _CONTRIBUTING * mean[:, None]
+        self._per_kw = np.where(contributes, per_kw, 0).astype(np.float32)
+        own_pu = self._per_kw @ rated_kw
+        self._own_share = own_pu / np.maximum(np.maximum(per_kw @ rated_kw, own_pu), 1e-30)
+        self._own_share += 1e-9  # keeps an excess of -inf what it is
+        self._dark_kw, self._total_kw = _DARK_SHARE * rated_kw, max(float(rated_kw.sum()), 1e-9)
+        self.restart()
+
+    def restart(self) -> None:
+        self.cut_kw: Vector = np.zeros(len(self._dark_kw))
+        self._eased_kw: Vector = self.cut_kw
+
+    def relief_pu(self) -> Vector:
+        """Return how far each zone is being lowered by curtailing its own contributors."""
+        return kernels.product(self._per_kw, self.cut_kw)
+
+    def step(self, excess_pu: Vector, kw: Vector, cap_kw: Vector) -> Vector:
+        """`excess_pu` is each zone's, with the inverters producing `kw`."""
+        sun = float(kw.sum()) / self._total_kw
+        if sun == 0 and not self.cut_kw.any():
+            return cap_kw
+        lowest = -max(1 / (sun + _DARK_SHARE) - 1, _LEAST_GROWTH)
+        max_kw = kernels.production_limits(
+            per_kw=self._per_kw,
+            excess=excess_pu,
+            lasting=self._lasting_pu,
+            own_share=self._own_share,
+            kw=kw,
+            dark_kw=self._dark_kw,
+            cap_kw=cap_kw,
+            sun=sun,
+            lowest=lowest,
+        )
+        cut_kw = np.maximum(kw - max_kw, 0)
+        if self._rate < 1:
+            cut_kw = flushed(self._eased_kw + self._rate * (cut_kw - self._eased_kw))
+            self._eased_kw = cut_kw
+            max_kw = np.where(cut_kw > 0.005 * self._dark_kw, np.maximum(kw - cut_kw, 0), max_kw)
+        # The vars plan on a smoothed cut, or the two would answer each other's last step.
+        self.cut_kw = flushed(self.cut_kw + _SMOOTHING * (cut_kw - self.cut_kw))
+        return max_kw

@@ -1,0 +1,49 @@
+"""Moves a limit that the regulators will never allow, so that the inverters do not fight for it."""
+
+import numpy as np
+
+from gridloop_controller.voltage.zones import Zones
+from gridloop_feeders.base.arrays import Mask, Matrix, Vector
+
+_FOLLOWING = 0.5  # a zone that moves this much with a relay is in that regulator's hands
+_EFFORT = 0.3  # of what vars can do without the regulator noticing
+
+
+class LimitRelaxation:
+    """Arrays of two rows are for the upper limit, then the lower with its sign turned."""
+
+    def __init__(self, zones: Zones, kva: Vector, rated_kw: Vector, var_share: float) -> None:
+        self._count, self._follows = zones.count, zones.follows_relays
+        self._governed = self._follows > _FOLLOWING
+        lasting = zones.lasting(zones.per_kvar)
+        whole = np.square(zones.per_kvar[: zones.count], dtype=float) @ kva
+        # The share of the inverters' hold on each zone that the regulators do not undo.
+        self.freedom: Vector = np.minimum(lasting**2 @ kva / np.maximum(whole, 1e-30), 1)
+        self._by_vars_pu = lasting_reach(lasting, var_share * kva)
+        self._by_sun_pu = lasting_reach(zones.lasting(zones.per_kw), rated_kw)
+
+    def beyond_pu(self, excess_pu: Matrix, can_undo: Mask, sun: float) -> Matrix:
+        """Return how far each zone's limit gives way.
+
+        `excess_pu` is that of the zones and the relays with no control, and `can_undo` tells
+        which regulators have taps left to undo the work on each side. The best that a zone can
+        get for nothing is its relays at the near edge of their bands. If all the vars and all the
+        curtailment would not take it from there into the band, its regulator is set against the
+        band. Every zone of that regulator then settles for a little better than that best.
+        """
+        zones, relays = excess_pu[:, : self._count], excess_pu[::-1, self._count :]
+        acting = can_undo & np.isfinite(relays)
+        settled_pu = zones + np.where(acting, relays, 0) @ self._follows.T
+        reach_pu = self._by_vars_pu + np.outer([sun, 0], self._by_sun_pu)
+        opposed = acting & ((settled_pu > reach_pu) @ self._governed)
+        effort_pu = _EFFORT * self.freedom * self._by_vars_pu
+        return np.where(opposed @ self._governed.T, np.maximum(settled_pu - effort_pu, 0), 0.0)
+
+
+def lasting_reach(sensitivity: Matrix, rating: Vector) -> Vector:
+    """Return how far the fleet can move each zone.
+
+    Inverters on other phases work against it, and since their own zones are usually in the same
+    trouble, they cannot all be left out.
+    """
+    return np.maximum(sensitivity @ rating, 0.5 * np.maximum(sensitivity, 0) @ rating)

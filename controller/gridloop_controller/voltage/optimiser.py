@@ -1,0 +1,196 @@
+"""Feedback optimisation: the fewest vars, and then the least curtailment, that hold the band.
+
+At each step the inverters' own effect is taken out of the measured voltages, by the linear
+model. What is left is the feeder's doing, and the problem is solved against that. An error in
+the model therefore changes the path and the cost, but hardly where the voltages end up.
+"""
+
+import math
+
+import numpy as np
+
+from gridloop_controller.voltage import kernels
+from gridloop_controller.voltage.curtailment import Curtailment
+from gridloop_controller.voltage.laws import flushed
+from gridloop_controller.voltage.limit_relaxation import LimitRelaxation
+from gridloop_controller.voltage.regulators import TapHolding
+from gridloop_controller.voltage.response import FeederResponse
+from gridloop_controller.voltage.settings import CoordinatedSettings
+from gridloop_controller.voltage.zones import Zones
+from gridloop_feeders.base.arrays import Matrix, Vector
+from gridloop_feeders.model.signals import Measurement
+
+# Each zone has two tiers of constraint: an aim, worth some vars, and a firm margin, worth all.
+# The values come from trials on the published feeders in benchmarks/voltage_control.py.
+_FIRM_MARGIN_PU = 0.002
+_CURTAIL_MARGIN_PU = 0.0005  # solar is cut only this near the limit, so vars are spent first
+_AIM_SOFTNESS = 3e-4  # pu², against the fleet's mean squared share of kVA
+_FIRM_SOFTNESS = 1e-5
+_MODEL_ERROR = 0.2  # vars are not spent on differences between rows that are smaller than this
+_FIRM_PRICE_PER_PU = 80.0  # in full prices, for each pu that the fleet can move the row
+_FIRM_PRICE_RANGE = (2.0, 20.0)
+_ATTACK = 0.7  # share of a turn for the worse that is believed at once
+_RELEASE_S = 4.0  # time constant with which a turn for the better is believed
+_MOST_RELEASE = 0.3  # share of it in one step, however long
+_EASE_S = 0.25  # at shorter steps a change is spread over this long, while the prices settle
+_JUMP_MEMORY_S = 300.0  # the voltage's jumps from step to step are averaged this long,
+_JUMP_STEPS = 20  # and over at least this many steps
+_JUMP_DEVIATIONS = 2.0  # the aim stays this many of their deviations inside the limit
+_REVIEW_S = 5.0  # between the slower decisions
+_SWEEPS = 16  # of the dual ascent, in one step
+_QUICK_SWEEPS = 6  # at steps under `_QUICK_S`, where the last step's prices are nearly right
+_QUICK_S = 0.5
+_SIGNS = np.array([[1.0], [-1.0]])
+
+
+class Optimiser:
+    """Arrays have a column for each row of `Zones`.
+
+    Their rows are the upper limit and the lower limit, the latter with its sign turned so that
+    more is always worse. Where there are four rows, those of the aim come first, then the firm.
+    """
+
+    def __init__(
+        self, feeder: FeederResponse, settings: CoordinatedSettings, delay_steps: int
+    ) -> None:
+        grid, step_s = feeder.grid, feeder.grid.timeline.step_s
+        self._settings, self._step_s = settings, step_s
+        self._kva = kva = np.array(grid.inverters.kva, dtype=float)
+        self._kva_squared, self._most_kvar = kva**2, settings.max_var_share * kva
+        self.zones = zones = Zones(feeder, settings.zones)
+        self._count = count = zones.count
+        self._rate = min(step_s / _EASE_S, 1.0)
+        self._rated_kw = np.minimum(grid.inverters.kw, kva)
+        self._curtailment = Curtailment(zones, self._rated_kw, self._rate)
+
+        self._curvature = np.maximum(np.square(zones.per_kvar, dtype=float) @ kva, 1e-30)
+        # The price at which the inverters that matter to a row give all of their rating.
+        full_price = np.abs(zones.per_kvar) @ kva / self._curvature
+        self._taps = TapHolding(grid.network, zones, full_price[count:], settings.hold_taps)
+        self._relaxation = LimitRelaxation(zones, kva, self._rated_kw, settings.max_var_share)
+        # Where regulators undo most of what vars do, a margin is not worth fighting them for.
+        self._freedom = self._relaxation.freedom
+        reach_pu = np.sqrt(self._curvature[:count] * kva.sum())
+        firm = np.clip(_FIRM_PRICE_PER_PU * reach_pu, *_FIRM_PRICE_RANGE)
+        self._most, self._softness, self._limit = np.zeros((3, 4, len(full_price)))
+        self._most[:2, :count], self._most[2:, :count] = self._freedom, firm
+        self._most *= full_price
+        self._softness[:2, :count], self._softness[2:, :count] = _AIM_SOFTNESS, _FIRM_SOFTNESS
+        self._softness = self._softness / kva.sum() + _MODEL_ERROR**2 * self._curvature
+        self._softness[:, count:] /= 4  # a relay's band is narrow
+        self._softness[3] /= 4  # curtailment can mend a high voltage, but never a low one
+        self._limit[:2, count:] = self._taps.limit_pu
+
+        self._sweeps = _QUICK_SWEEPS if step_s < _QUICK_S else _SWEEPS
+        self._release = min(-math.expm1(-step_s / _RELEASE_S), _MOST_RELEASE)
+        self._averaging = min(step_s / _JUMP_MEMORY_S, 1 / _JUMP_STEPS)
+        self._most_missed = max(settings.stale_after / step_s, 1.0)
+        self._delay_steps = delay_steps
+        self.pace = 1.0  # lowered to calm an oscillation
+        self.set_limits(*grid.limits_pu)
+        self.restart(np.zeros(len(kva)))
+
+    def restart(self, kvar: Vector) -> None:
+        """Forget the past, and go on from these vars."""
+        shape = 2, len(self._curvature)
+        self._prices = np.zeros((4, shape[1]))
+        self._level, self._last = np.full(shape, -np.inf), np.full(shape, np.nan)
+        self._jumps, self._missed = np.zeros((2, *shape))
+        self._reviewed_s = -np.inf
+        self._kvar, self._sun_kw = kvar, np.zeros(len(kvar))
+        self._curtailment.restart()
+
+    def set_limits(self, low_pu: float, high_pu: float) -> None:
+        self._band = np.array([[high_pu], [-low_pu]])
+        self._widest_pu = (high_pu - low_pu) / 6
+        self._margin_pu = min(self._settings.margin_pu, 2 * self._widest_pu)
+        self.aim_pu: Matrix = np.tile(self._band - self._margin_pu, len(self._kva))
+        self._reviewed_s = -np.inf
+
+    @property
+    def curtailed_kw(self) -> float:
+        return float(self._curtailment.cut_kw.sum())
+
+    def step(
+        self, m: Measurement, highest: Vector, lowest: Vector, base_kvar: Vector, cap_kw: Vector
+    ) -> tuple[Vector, Vector]:
+        """Return kvar and the most kW, given each zone's highest and lowest voltage."""
+        zones, count, curtailment = self.zones, self._count, self._curtailment
+        kvar, produced_kw = self._read_inverters(m)
+        release = self._release * self.pace
+        by_sun = kernels.product(zones.per_kw, produced_kw)
+        relays = self._taps.read_pu(m.relay_v)
+        kernels.track(
+            read=np.concatenate((highest, relays, lowest, relays)).reshape(2, -1),
+            by_vars=kernels.product(zones.per_kvar, kvar),
+            by_sun=by_sun,
+            attack=_ATTACK * self._rate * self.pace,
+            release=release,
+            averaging=self._averaging,
+            most_missed=self._most_missed,
+            level=self._level,
+            last=self._last,
+            jumps=self._jumps,
+            missed=self._missed,
+        )
+        if not 0 <= m.time_s - self._reviewed_s < _REVIEW_S:
+            self._review(m)
+
+        kw = np.minimum(self._sun_kw, cap_kw)
+        next_kw = np.maximum(kw - curtailment.cut_kw, 0)
+        by_sun += kernels.product(zones.per_kw, next_kw - produced_kw)
+        # Vars are chosen as if a zone had no curtailment of its own, so they are spent first.
+        excess = kernels.excesses(self._level, self._limit, by_sun, curtailment.relief_pu())
+        room = np.minimum(np.sqrt(self._kva_squared - next_kw**2), self._most_kvar)
+        room[m.inverter_online == 0] = 0
+        self._taps.price(self._prices, release / 3, self._most)
+        kvar = kernels.least_vars(
+            per_kvar=zones.per_kvar,
+            curvature=self._curvature,
+            base=base_kvar,
+            weight=self._kva,
+            room=room,
+            excess=excess,
+            softness=self._softness,
+            most=self._most,
+            prices=self._prices,
+            sweeps=self._sweeps,
+        )
+        eased = self._rate < 1
+        self._kvar = flushed(self._kvar + self._rate * (kvar - self._kvar)) if eased else kvar
+        if not self._settings.curtail:
+            return self._kvar, cap_kw
+        left_pu = excess[2, :count] - kernels.product(zones.per_kvar[:count], kvar)
+        left_pu -= self._curtail_beyond_pu
+        return self._kvar, curtailment.step(left_pu, kw, cap_kw)
+
+    def _read_inverters(self, m: Measurement) -> tuple[Vector, Vector]:
+        """Return kvar and production. An inverter that was not read is taken to obey."""
+        kvar, kw, sun_kw = m.inverter_kvar, -m.inverter_kw, m.available_kw
+        if math.isnan(kvar @ kw + sun_kw @ sun_kw):
+            sun_kw = np.where(np.isnan(sun_kw), self._sun_kw, sun_kw)
+            kvar = np.where(np.isnan(kvar), self._kvar, kvar)
+            kw = np.where(np.isnan(kw), np.maximum(sun_kw - self._curtailment.cut_kw, 0), kw)
+        self._sun_kw = np.maximum(sun_kw, 0.0, dtype=float)
+        return np.array(kvar, dtype=float), np.asarray(kw, dtype=float)
+
+    def _review(self, m: Measurement) -> None:
+        """The slower decisions: where each zone's limits lie, and how long taps have been held."""
+        elapsed_s = min(abs(m.time_s - self._reviewed_s), _REVIEW_S + self._step_s)
+        self._reviewed_s, count = m.time_s, self._count
+        jump_pu = _JUMP_DEVIATIONS * np.sqrt(self._jumps[:, :count] * (self._delay_steps + 1))
+        wanted_pu = np.minimum(_FIRM_MARGIN_PU + self._freedom * jump_pu, self._widest_pu)
+        margin_pu = np.maximum(wanted_pu, self._margin_pu)
+        self._taps.review(elapsed_s, m.taps, self._prices[:2, count:] > 0)
+
+        alone = self._level + _SIGNS * kernels.product(self.zones.per_kw, self._sun_kw)
+        alone[:, :count] -= self._band
+        alone[:, count:] -= self._taps.limit_pu
+        sun = self._sun_kw.sum() / max(self._rated_kw.sum(), 1e-9) * self._settings.curtail
+        conceded = self._relaxation.beyond_pu(alone, self._taps.can_move[::-1], sun)
+        band, kept = self._band + conceded, conceded == 0
+        self._limit[:2, :count] = band - margin_pu * kept
+        self._limit[2:, :count] = band - min(_FIRM_MARGIN_PU, self._margin_pu) * kept
+        beyond_pu = band[0] - _CURTAIL_MARGIN_PU - self._limit[2, :count]
+        self._curtail_beyond_pu = np.where(kept[0], beyond_pu, np.inf)
+        self.aim_pu = (band - self._margin_pu * kept)[:, self.zones.of_inverter]

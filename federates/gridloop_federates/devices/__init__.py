@@ -1,0 +1,1 @@
+"""Equipment that stands in for simulated devices."""

@@ -1,0 +1,183 @@
+"""The feeder's side of the loop, whatever carries its messages: plant, meters, link and record."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gridloop_controller.base.events import Event
+from gridloop_federates.loop.link_faults import FaultyLink
+from gridloop_federates.loop.timing import Pace, Stopwatch
+from gridloop_federates.record import input_log
+from gridloop_federates.record.format import Manifest
+from gridloop_federates.record.summary import PlanTotals
+from gridloop_federates.record.writer import RecordWriter
+from gridloop_federates.settings import RecordSettings, TimeSettings
+from gridloop_feeders.base.errors import RunError
+from gridloop_feeders.model.meters import Meters, MeterSettings
+from gridloop_feeders.model.signals import Measurement, Setpoints
+from gridloop_feeders.plant.events import LinkEvent
+from gridloop_feeders.plant.interface import Outside, PlantRecipe, Reading
+
+
+@dataclass(frozen=True, eq=False)
+class FeederSpec:
+    plant: PlantRecipe
+    manifest: Manifest
+    time: TimeSettings
+    record: RecordSettings
+    meters: MeterSettings
+    link_events: Sequence[LinkEvent]
+    seed: int
+    loop_gain: float | None = None  # of the stability certificate, for the summary
+    one_of_several: bool = False  # its record then keeps what the feeders' totals need
+
+
+class FeederLoop:
+    """Use as a context manager. Afterwards `summary` holds the figures."""
+
+    def __init__(self, spec: FeederSpec, folder: Path) -> None:
+        self._spec = spec
+        grid = spec.plant.grid
+        self._step_s, self.steps = grid.timeline.step_s, grid.timeline.steps
+        self._meters = Meters(spec.meters, grid, spec.seed)
+        self._plant = spec.plant.build(read_loads=len(self._meters.load_meters) > 0)
+        self._link: FaultyLink[Setpoints] = FaultyLink(spec.link_events, self._step_s, spec.seed)
+        self._plans = PlanTotals()
+        self._began = time.monotonic()
+        self._healthy = {"converged": True, "controlled": True}
+        self._counts: Counter[str] = Counter()
+        self.refused: Counter[str] = Counter()
+        self.pace = Pace(self._step_s, spec.time.speed)
+        self.stopwatch = Stopwatch(lambda row: self.record.loop_rows.append(row))
+        self.setpoints: Setpoints | None = None  # the newest that have reached the devices
+        self.reading: Reading | None = None
+        self.next_step = 0
+        self.logging_inputs = False  # set once the steps no longer follow from the scenario alone
+        self._logged_from: int | None = None
+        every = max(round((spec.record.every or 0) / self._step_s), 1)
+        self.record = RecordWriter(
+            folder,
+            spec.manifest,
+            every=every,
+            losses_kw=self._plant.losses_kw,
+            extras=self._figures,
+            keep_totals=spec.one_of_several,
+        )
+
+    @property
+    def done(self) -> bool:
+        return self.next_step == self.steps
+
+    def __enter__(self) -> "FeederLoop":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        """Close the record, with the status that the way out of the block implies."""
+        status, text = "completed" if self.done else "stopped", None
+        if isinstance(error, Exception):
+            known = isinstance(error, RunError)
+            status, text = "failed", str(error) if known else f"{type(error).__name__}: {error}"
+        self.stopwatch.finish()
+        self.record.stays.extend(self._plant.last_stays(self.next_step * self._step_s))
+        self._plant.close()
+        self.summary = self.record.close(status, text)
+
+    def start_clock(self) -> None:
+        self._began = time.monotonic()
+        self.pace.set_speed(self.pace.speed, 0)
+
+    def incoming(self) -> Outside:
+        """Return the setpoints for the next step, for the caller to add to and pass to `step`."""
+        newest = self._link.arrived(self.next_step)
+        if newest is not None and (self.setpoints is None or newest.step > self.setpoints.step):
+            self.setpoints = newest
+        return Outside(self.setpoints)
+
+    def step(self, outside: Outside) -> Measurement | None:
+        """Take one step. Return what the controller gets to see of it, if anything."""
+        step, pace, started = self.next_step, self.pace, time.monotonic()
+        self.check_overrun(started)
+        self.logging_inputs |= not pace.lockstep
+        if self.logging_inputs:
+            self._logged_from = step if self._logged_from is None else self._logged_from
+            if self._spec.record.replay:
+                self.record.input_log.append(input_log.pack(step, outside))
+        if outside.setpoints is not None:
+            self._plans.update(outside.setpoints.plans)
+        self.reading = reading = self._plant.step(step, outside)
+        self.record.add(reading)
+        self.next_step += 1
+        self._log_changes(reading)
+        asked = reading.converged and not self._link.down
+        if pace.lockstep:
+            self.stopwatch.start(step, started, started, math.inf)
+        else:
+            deadline = pace.due(step + 1) if asked else math.inf
+            self.stopwatch.start(step, started, pace.due(step), deadline)
+        if not asked:
+            return None
+        return self._meters.read(reading.state, reading.noise_pu)
+
+    def answer(self, setpoints: Setpoints, arrived: float) -> None:
+        self.stopwatch.answered(setpoints.step, arrived)
+        self._link.send(setpoints.step, setpoints)
+        if not self.pace.lockstep:
+            self.record.catch_up()
+
+    def check_overrun(self, now: float) -> None:
+        if self._spec.time.overrun == "stop" and (
+            self.stopwatch.missed or self.stopwatch.overdue(now) is not None
+        ):
+            raise RunError(
+                f'Step {self.next_step - 1} missed its deadline, and time.overrun is "stop".\n'
+                "Lengthen time.step, lower time.speed, or free the machine."
+            )
+
+    def figures(self) -> dict[str, Any]:
+        """Return the summary so far."""
+        return self.record.figures | self._figures()
+
+    def log(self, event: Event) -> None:
+        self._counts[event.kind] += 1
+        self.record.events.append(event)
+
+    def note(self, kind: str, text: str, **data: Any) -> None:
+        step = max(self.next_step - 1, 0)
+        self.log(Event(step, step * self._step_s, kind, text, data))
+
+    def _log_changes(self, reading: Reading) -> None:
+        self.record.stays.extend(reading.stays)
+        for notice in reading.notices:
+            self.note(notice.kind, notice.text, **notice.data)
+        for text in self._link.schedule.advance(reading.state.time_s):
+            self.note("scripted", text)
+        if reading.converged != self._healthy["converged"]:
+            self._healthy["converged"] = reading.converged
+            if reading.converged:
+                self.note("converged", "The power flow converges again")
+            else:
+                self.note("not_converged", "The power flow did not converge")
+        controlled = reading.acting is not None or reading.state.step == 0
+        if controlled != self._healthy["controlled"]:
+            self._healthy["controlled"] = controlled
+            if controlled:
+                self.note("controlled", "The devices follow setpoints again")
+            else:
+                self.note("fallback", "The devices have no valid setpoints, and fall back")
+
+    def _figures(self) -> dict[str, Any]:
+        return {
+            "ev_requested_kwh": self._plant.requested_kwh,
+            "alarms": self._counts["alarm"],
+            "commands": self._counts["command"],
+            **self._plans.figures(),
+            "refused_messages": dict(self.refused),
+            "loop_gain": self._spec.loop_gain,
+            "tape_from": self._logged_from,
+            "wall_s": time.monotonic() - self._began,
+            **self.stopwatch.figures(),
+        }

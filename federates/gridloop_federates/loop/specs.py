@@ -1,0 +1,63 @@
+"""What the federates of one loop are told: how to find each other, and the controller's part."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+from gridloop_controller.engine.engine import ControlSpec
+from gridloop_federates.devices.adapter import Device
+from gridloop_federates.devices.mqtt_devices import MqttDevices
+from gridloop_federates.influx.feed import InfluxLog, influx_log
+from gridloop_federates.influx.settings import InfluxSettings
+from gridloop_federates.messages.layout import Layout
+from gridloop_federates.messages.topics import Topics
+from gridloop_federates.settings import HelicsSettings, MqttSettings
+from gridloop_feeders.base.arrays import Indices
+from gridloop_feeders.plant.events import LinkEvent
+
+
+@dataclass(frozen=True)
+class Connections:
+    mqtt: MqttSettings
+    helics: HelicsSettings
+    devices: list[Device]
+    device_timeout_s: float
+    lifetime_s: float
+    stall_s: float
+    helics_broker: str = ""  # host:port, once it is known
+    substation: str | None = None  # host:port of the coordinator, if there is one
+
+    @property
+    def topics(self) -> Topics:
+        return Topics(self.mqtt.prefix)
+
+    def mqtt_devices(
+        self, layout: Layout, run: str, publish: Callable[[str, bytes], None]
+    ) -> MqttDevices:
+        return MqttDevices(self.devices, layout, self.topics, run, self.device_timeout_s, publish)
+
+
+@dataclass(frozen=True, eq=False)
+class ControllerSpec:
+    control: ControlSpec
+    layout: Layout
+    charger_site: Indices
+    link_events: list[LinkEvent]  # for the transport alone: the engine never sees them
+    speed: float | str
+    influxdb: InfluxSettings
+    run: str
+    restarted: bool = False
+
+    def influx_log(
+        self, folder: Path, tell: Callable[[str], None]
+    ) -> AbstractContextManager[InfluxLog | None]:
+        return influx_log(
+            self.influxdb,
+            self.layout,
+            self.run,
+            folder,
+            tell,
+            speed=self.speed,
+            restarted=self.restarted,
+        )

@@ -1,0 +1,185 @@
+"""The two messages of every step, as MessagePack. Arrays are little-endian, 8 bytes a number."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from gridloop_controller.base.events import Event
+from gridloop_feeders.model.devices import Plugged
+from gridloop_feeders.model.signals import Measurement, Setpoints
+
+VERSION = 1
+_FLOAT = np.dtype("<f8")
+_INT = np.dtype("<i8")
+_SENT_APART = ("step", "time_s", "head_kw", "head_kvar", "cars")
+VECTORS = tuple(field.name for field in fields(Measurement) if field.name not in _SENT_APART)
+_CAR_FIELDS = tuple(field.name for field in fields(Plugged))
+
+
+class Rejected(Exception):
+    """A message is refused. `reason` is the name under which it is counted."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+
+class Journal(msgspec.Struct, frozen=True):
+    """The controller's events that the feeder has not yet confirmed, numbered from `first`."""
+
+    run: str
+    controller: str  # changes when the controller restarts
+    first: int
+    events: list[Event]
+
+
+class Context(msgspec.Struct, frozen=True):
+    """What the feeder tells the controller beside its measurements."""
+
+    run: str
+    lockstep: bool = True
+    journal: tuple[str, int] = ("", 0)  # the controller, and how many of its events are recorded
+    orders: list[Event] = []  # the operator's commands in force, for a controller that restarts
+
+
+class MeasurementFrame(msgspec.Struct, frozen=True):
+    version: int
+    context: Context
+    step: int
+    time_s: float
+    head_kw: float
+    head_kvar: float
+    cars: bytes  # the fields of `Plugged`, one after another
+    sizes: list[int]
+    values: bytearray  # the arrays named in VECTORS, one after another
+
+
+class SetpointFrame(msgspec.Struct, frozen=True, omit_defaults=True):
+    version: int
+    run: str
+    step: int
+    expires_s: float
+    inverter_kvar: bytes
+    inverter_max_kw: bytes
+    battery_kw: bytes
+    charger: bytes
+    charger_kw: bytes
+    fallback: bool = False
+    forecast_kw: float = math.nan
+    plan_kw: float = math.nan
+    journal: Journal | None = None
+    plans: dict[str, tuple[int, int, int]] = {}
+
+
+encode = msgspec.msgpack.Encoder().encode
+_decode_measurement = msgspec.msgpack.Decoder(MeasurementFrame).decode
+_decode_setpoints = msgspec.msgpack.Decoder(SetpointFrame).decode
+
+
+class MeasurementCodec:
+    """Packs and unpacks measurements. The list of cars is converted only when it changes."""
+
+    def __init__(self) -> None:
+        self._cars: Plugged | None = None
+        self._packed_cars = b""
+
+    def pack(self, m: Measurement, context: Context) -> bytes:
+        if m.cars is not self._cars:
+            self._cars = m.cars
+            self._packed_cars = np.array(
+                [getattr(m.cars, n) for n in _CAR_FIELDS], _FLOAT
+            ).tobytes()
+        arrays = [getattr(m, name) for name in VECTORS]
+        sizes = list(map(len, arrays))
+        values = bytearray(np.concatenate(arrays, dtype=_FLOAT).data)
+        return encode(
+            MeasurementFrame(
+                version=VERSION,
+                context=context,
+                step=m.step,
+                time_s=float(m.time_s),
+                head_kw=float(m.head_kw),
+                head_kvar=float(m.head_kvar),
+                cars=self._packed_cars,
+                sizes=sizes,
+                values=values,
+            )
+        )
+
+    def unpack(self, payload: bytes) -> tuple[Measurement, Context]:
+        try:
+            frame = _decode_measurement(payload)
+            values = np.frombuffer(frame.values, _FLOAT)
+            if frame.version != VERSION or sum(frame.sizes) != len(values):
+                raise Rejected("malformed")
+            if self._cars is None or frame.cars != self._packed_cars:
+                charger, site, *rest = np.frombuffer(frame.cars, _FLOAT).reshape(7, -1).copy()
+                self._cars = Plugged(charger.astype(np.intp), site.astype(np.intp), *rest)
+                self._packed_cars = frame.cars
+            end = 0
+            arrays: dict[str, Any] = {
+                name: values[end : (end := end + size)]
+                for name, size in zip(VECTORS, frame.sizes, strict=True)
+            }
+        except ValueError:
+            raise Rejected("malformed") from None
+        measurement = Measurement(
+            step=frame.step,
+            time_s=frame.time_s,
+            head_kw=frame.head_kw,
+            head_kvar=frame.head_kvar,
+            cars=self._cars,
+            **arrays,
+        )
+        return measurement, frame.context
+
+
+def setpoint_frame(s: Setpoints, run: str, journal: Journal | None = None) -> SetpointFrame:
+    return SetpointFrame(
+        version=VERSION,
+        run=run,
+        step=s.step,
+        expires_s=float(s.expires_s),
+        inverter_kvar=np.asarray(s.inverter_kvar, _FLOAT).tobytes(),
+        inverter_max_kw=np.asarray(s.inverter_max_kw, _FLOAT).tobytes(),
+        battery_kw=np.asarray(s.battery_kw, _FLOAT).tobytes(),
+        charger=np.asarray(s.charger, _INT).tobytes(),
+        charger_kw=np.asarray(s.charger_kw, _FLOAT).tobytes(),
+        fallback=s.fallback,
+        forecast_kw=s.forecast_kw,
+        plan_kw=s.plan_kw,
+        journal=journal,
+        plans=s.plans,
+    )
+
+
+def read_setpoint_frame(payload: bytes) -> SetpointFrame:
+    try:
+        frame = _decode_setpoints(payload)
+    except (ValueError, RecursionError):
+        raise Rejected("malformed") from None
+    if frame.version != VERSION:
+        raise Rejected("malformed")
+    return frame
+
+
+def setpoints_of(frame: SetpointFrame) -> Setpoints:
+    try:
+        return Setpoints(
+            step=frame.step,
+            expires_s=frame.expires_s,
+            inverter_kvar=np.frombuffer(frame.inverter_kvar, _FLOAT),
+            inverter_max_kw=np.frombuffer(frame.inverter_max_kw, _FLOAT),
+            battery_kw=np.frombuffer(frame.battery_kw, _FLOAT),
+            charger=np.frombuffer(frame.charger, _INT),
+            charger_kw=np.frombuffer(frame.charger_kw, _FLOAT),
+            fallback=frame.fallback,
+            forecast_kw=frame.forecast_kw,
+            plan_kw=frame.plan_kw,
+            plans=frame.plans,
+        )
+    except ValueError:
+        raise Rejected("malformed") from None

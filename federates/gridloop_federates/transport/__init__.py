@@ -1,0 +1,1 @@
+"""Sockets: HELICS, MQTT and their brokers."""

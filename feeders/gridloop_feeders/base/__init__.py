@@ -1,0 +1,1 @@
+"""Types that every layer shares: errors, arrays, scenario sections and names."""

@@ -1,0 +1,1 @@
+"""Tables in any format: their text, header, numbers, units and time columns."""

@@ -1,0 +1,188 @@
+"""A table in any format, read in batches so that its size does not matter."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from gridloop_feeders.base.arrays import Indices, Mask, Vector
+from gridloop_feeders.base.errors import InputError, problem
+from gridloop_feeders.base.names import listing, nearest, quoted, squash
+from gridloop_feeders.inputs.tables.header import (
+    SAMPLE_ROWS,
+    KnownName,
+    Row,
+    TableShape,
+    find_layout,
+)
+from gridloop_feeders.inputs.tables.numerals import AmbiguousMark, NumberReader, proven_mark
+from gridloop_feeders.inputs.tables.units import unit_in, unit_named
+
+MAX_COLUMNS = 100_000
+_BATCH_ROWS = 100_000
+_UNIT_COLUMNS = ("unit", "units", "uom", "einheit")
+NumberedRow = tuple[int, Row]
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    rows: Indices  # as an editor numbers them
+    cells: dict[int, pa.Array]  # by column; text, unless the format has types
+    ragged: Mask  # rows whose cells do not line up with the header
+
+    def text(self, column: int, index: int) -> str:
+        value = self.cells[column][int(index)].as_py()
+        return "" if value is None else str(value).strip()
+
+
+@dataclass(frozen=True, eq=False)
+class InputTable:
+    path: Path
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    sample: Sequence[Row]  # the first rows of data, as text
+    batches: Callable[[Sequence[int]], Iterator[Batch]]
+    form: dict[str, str]  # what the file was found to be, for `inspect`
+    notes: list[str] = field(default_factory=list)
+    aliases: dict[str, int] = field(default_factory=dict)
+    expected_rows: int = 0  # a low estimate, by which a huge file is refused before it is read
+
+    def label(self, column: int) -> str:
+        return self.names[column] or f"column {column + 1}"
+
+    def labels(self, columns: Iterable[int] | None = None) -> str:
+        return listing(map(self.label, range(len(self.names)) if columns is None else columns))
+
+    def unit(self, column: int) -> str | None:
+        """Return the unit in a column's header, or in a column of units to its right."""
+        stated = unit_in(self.units[column]) or unit_in(self.names[column])
+        if stated or squash("".join(self.names[column + 1 : column + 2])) not in _UNIT_COLUMNS:
+            return stated
+        units = {unit_named(cell) for cell in self.cells(column + 1)}
+        if len(units) > 1:
+            what = f"{quoted(self.label(column))} is in more than one unit."
+            raise self.error(None, what, "Convert it to one.")
+        return next(iter(units), None)
+
+    def cells(self, column: int) -> list[str]:
+        """Return the sample's cells of one column, without the blank ones."""
+        return [row[column] for row in self.sample if column < len(row) and row[column]]
+
+    @cached_property
+    def _by_name(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for name, column in chain(
+            zip(self.names, range(MAX_COLUMNS), strict=False), self.aliases.items()
+        ):
+            for key in {f"={name}", f"~{name.casefold()}", squash(name)}:
+                found.setdefault(key, []).append(column)
+        return found
+
+    def matches(self, name: str) -> list[int]:
+        """Return the columns of this name; case and punctuation count only to tell them apart."""
+        keys = (f"={name.strip()}", f"~{name.strip().casefold()}", squash(name) or "?")
+        return next(filter(None, map(self._by_name.get, keys)), [])
+
+    def find(self, column: str | int) -> int:
+        """Return the index of a column given by its name or by its number from 1."""
+        name = str(column)
+        found = self.matches(name)
+        if name.isdecimal() and (isinstance(column, int) or not found):
+            found = [int(name) - 1] if 1 <= int(name[:9]) <= len(self.names) else found
+        if not found:  # the name without its unit
+            bare = [squash(other.split("[")[0].split("(")[0]) for other in self.names]
+            found = [i for i, other in enumerate(bare) if other and other == squash(name)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            numbers = " and ".join(str(index + 1) for index in found)
+            raise self.error(None, f"columns {numbers} are all {quoted(name)}.", "Give a number.")
+        close = nearest(name, filter(None, self.names))
+        remedy = f"Did you mean {quoted(close)}?" if close else f"Its columns are {self.labels()}."
+        raise self.error(None, f"there is no column {quoted(name)}.", remedy)
+
+    def error(self, row: int | None, what: str, remedy: str) -> InputError:
+        return InputError(problem(self.path, None if row is None else f"row {row}", what, remedy))
+
+    @cached_property
+    def _mark(self) -> str | None:
+        cells = [cell for row in self.sample[:100] for cell in row[:100] if ":" not in cell]
+        return proven_mark(pa.array(cells, pa.string()))
+
+    def number_reader(self, decimal: str | None, missing: Iterable[str] = ()) -> NumberReader:
+        return NumberReader(decimal, self._mark, self.form.get("separator") == ";", missing)
+
+    def numbers(self, reader: NumberReader, batch: Batch, column: int) -> tuple[Vector, Mask]:
+        try:
+            found = reader.read(batch.cells[column])
+        except AmbiguousMark as doubt:
+            what = f"the mark in {quoted(doubt.text)} may be decimal or part thousands."
+            remedy = 'Set `decimal` to "." or "," (--decimal).'
+            raise self.error(batch.rows[doubt.index], what, remedy) from None
+        except pa.ArrowException:
+            what = f"{quoted(self.label(column))} does not hold numbers."
+            raise self.error(None, what, "Choose another column.") from None
+        if reader.guess and reader.guess not in self.notes:
+            self.notes.append(reader.guess)
+        return found
+
+
+def lay_out(path: Path, head: Sequence[Row], known: KnownName | None, ragged: bool) -> TableShape:
+    if not any(any(row) for row in head):
+        raise InputError(problem(path, None, "it is empty.", "Export it again."))
+    if max(map(len, head)) > MAX_COLUMNS:
+        what = f"it is beyond the limit of {MAX_COLUMNS:,} columns."
+        raise InputError(problem(path, None, what, "Keep the columns that you need."))
+    return find_layout(head, known, ragged)
+
+
+def sample_of(head: Sequence[Row], layout: TableShape) -> list[Row]:
+    return [row for row in head[layout.first :] if any(row) and not layout.is_aside(row)]
+
+
+def batch_of(
+    rows: Iterable[NumberedRow],
+    layout: TableShape,
+    columns: Sequence[int],
+    notes: list[str],
+    exact: bool = False,
+) -> Batch:
+    """Gather rows of text. With `exact`, a short row is ragged: its cells may have moved."""
+    kept, width = [], len(layout.names)
+    for number, row in rows:
+        if not any(row):
+            continue
+        if (row[0][:1].isdigit() and row[0] != layout.names[0]) or not layout.is_aside(row):
+            kept.append((number, row))
+        elif len(notes) < 10:
+            notes.append(f"row {number} is not data: {quoted(' '.join(filter(None, row)))}")
+    ragged = [any(row[width:]) or (exact and len(row) < width) for _, row in kept]
+    cells = {
+        c: pa.array([row[c] if c < len(row) else "" for _, row in kept], pa.string())
+        for c in columns
+    }
+    return Batch(np.array([number for number, _ in kept], np.int32), cells, np.array(ragged, bool))
+
+
+def table_of_rows(
+    path: Path, rows: Callable[[], Iterator[Row]], known: KnownName | None, form: dict[str, str]
+) -> InputTable:
+    """Make a table from a source of rows of text, which is gone through more than once."""
+    head = list(islice(rows(), SAMPLE_ROWS))
+    width = max(map(len, head), default=0)
+    head = [[*row, *[""] * (width - len(row))] for row in head]
+    layout = lay_out(path, head, known, ragged=False)
+    notes: list[str] = []
+
+    def batches(columns: Sequence[int]) -> Iterator[Batch]:
+        numbered = islice(enumerate(rows(), 1), layout.first, None)
+        while part := list(islice(numbered, _BATCH_ROWS)):
+            yield batch_of(part, layout, columns, notes)
+
+    return InputTable(
+        path, layout.names, layout.units, sample_of(head, layout), batches, form, notes
+    )

@@ -1,0 +1,174 @@
+"""Finds which columns of a table tell the time, and what part of it each one tells."""
+
+import re
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+from gridloop_feeders.base.names import quoted, squash
+from gridloop_feeders.inputs.tables.table import InputTable
+from gridloop_feeders.inputs.times.stamps import YEARS, ZONE_HOURS, parse_offset, stamp_kind
+
+# From column to role: "both", "date" or "clock" for text, or a name below for a number.
+TimeColumns: TypeAlias = dict[int, str]
+
+EPOCH_US = {"epoch_s": 1e6, "epoch_ms": 1e3, "epoch_us": 1.0, "epoch_ns": 1e-3}
+_NAMED = {
+    "year": "year|yr|yyyy|jahr",
+    "doy": "doy|dayofyear|jday|julianday|julian|yday",
+    "month": "month|mon|mo|monat",
+    "day": "day|dd|dy|dayofmonth|tag",
+    "hhmm": "hhmm|timehhmm|hourminute|hrmn|hrmin",
+    "hour": "hours?|hr|hh|he|hour(ending|beginning|ofday)|stunde|(time|t|elapsed)(h|hr|hours)",
+    "minute": "minutes?|min|mi|mn|(time|t|elapsed)(min|minutes)",
+    "second": "seconds?|secs?|ss|(time|t|elapsed)(s|sec|seconds)",
+}
+_TIMELIKE = re.compile(
+    r"\b(time|date|stamp|epoch|unix|posix|utc|zeit|uhrzeit|datum)(time|stamp|stempel)?\b|^ts?$"
+)
+INTERVAL = r"(\d:\d\d(?::\d\d)?)\s*[-–]([^:]{0,30}\d:\d\d.*)$"
+_SEARCHED = 64  # columns at each end of a wide table
+
+
+def _most(cells: Sequence[Any], test: Callable[[Any], object]) -> bool:
+    return bool(cells) and sum(bool(test(cell)) for cell in cells) * 2 > len(cells)
+
+
+def _numbers(cells: Sequence[str]) -> list[float]:
+    found = [
+        float(c.replace(",", ".")) for c in cells if re.fullmatch(r"\d+([.,]\d*)?(e\+?\d+)?", c)
+    ]
+    return found if len(found) * 2 > len(cells) else []
+
+
+def _named_role(name: str) -> str | None:
+    return next((role for role, names in _NAMED.items() if re.fullmatch(names, squash(name))), None)
+
+
+def _is_hhmm(values: Sequence[float]) -> bool:
+    return bool(values) and all(v % 1 == 0 and v % 100 < 60 and v <= 2400 for v in values)
+
+
+def holds_intervals(cells: Sequence[str]) -> bool:
+    """Tell the end of 06:00-07:00 from a UTC offset: it differs from row to row."""
+    ends = {found[2] for cell in cells if (found := re.search(INTERVAL, cell))}
+    return len(ends) > min(max(len(cells) // 2, 2), 20)
+
+
+def _is_timelike(table: InputTable, column: int) -> bool:
+    words = " ".join(re.findall("[A-Z]?[a-z]+|[A-Z]+", table.names[column])).lower()
+    return bool(_TIMELIKE.search(words)) and table.unit(column) is None
+
+
+def role_of(table: InputTable, column: int, certain: bool = False) -> str | None:
+    """Return the part of the time that a column holds. `certain` is known to hold one."""
+    cells, name = table.cells(column), table.names[column]
+    if holds_intervals(cells):
+        cells = [re.sub(INTERVAL, r"\1", cell) for cell in cells]
+    timelike = certain or _is_timelike(table, column)
+    values = _numbers(cells)
+    ordered = len(set(values)) > 1 and len({a < b for a, b in pairwise(values) if a != b}) == 1
+    plausible = timelike or (ordered and column == 0 and len(table.names) > 1)
+    kinds = [stamp_kind(cell) for cell in cells]
+    if _most(kinds, bool) and (not values or (plausible and all(kinds))):
+        return "both" if "both" in kinds else "date" if "date" in kinds else "clock"
+    if not values:
+        return "clock" if _most(cells, lambda cell: cell.upper() in ("AM", "PM")) else None
+    middle, role = sorted(values)[len(values) // 2], _named_role(name)
+    for epoch, unit_us in EPOCH_US.items():
+        if (plausible or role) and 3e14 < middle * unit_us < 4.2e15:  # 1979 to 2103
+            return epoch
+    if role:
+        return "hhmm" if role == "hour" and max(values) >= 100 and _is_hhmm(values) else role
+    if timelike and 20_000 < min(values) <= max(values) < 80_000:
+        return "serial"
+    if name.upper() in ZONE_HOURS and _is_hhmm(values):
+        return "hhmm"
+    return "unknown" if timelike else None
+
+
+def find_time_columns(table: InputTable, given: Sequence[int] = ()) -> tuple[TimeColumns, set[int]]:
+    """Return the columns that tell the time, and all that hold something like a time."""
+    width = len(table.names)
+    searched = given or [c for c in range(width) if c < _SEARCHED or c >= width - _SEARCHED]
+    roles = {c: role for c in searched if (role := role_of(table, c, certain=bool(given)))}
+    if not any(table.names) and not {"both", "date"} & set(roles.values()):
+        roles = _unnamed_parts(table, searched) or roles
+    chosen = _combine(table, roles)
+    if given and not chosen:
+        what = f"no time can be read from {table.labels(given)}"
+        what += f", which begins {quoted(cells[0])}." if (cells := table.cells(given[0])) else "."
+        raise table.error(None, what, "Name another column, or give its `time_format`.")
+    # "Min" beside a full time is a minimum, not a minute.
+    spare = {c for c, role in roles.items() if c in chosen or squash(table.names[c]) != "min"}
+    return chosen, spare
+
+
+def _combine(table: InputTable, roles: TimeColumns) -> TimeColumns:
+    first: dict[str, int] = {}
+    for column, role in roles.items():
+        first.setdefault(role, column)
+    halves = {c: "clock" for c in roles if roles[c] == "clock" and table.cells(c)[0].isalpha()}
+    for whole in ("both", *EPOCH_US, "serial"):
+        if whole in first and not (whole == "serial" and "clock" in first):
+            best = _first_with_offset(table, [c for c in roles if roles[c] == whole])
+            return {best: whole} | halves
+    dates = (("date",), ("serial",), ("year", "month", "day"), ("year", "doy"), ())
+    parts = list(next(parts for parts in dates if all(part in first for part in parts)))
+    if "clock" in first:
+        return {first[part]: part for part in (*parts, "clock")} | halves
+    if parts and "unknown" in first and not {"hhmm", "hour"} & set(first):
+        values = _numbers(table.cells(first["unknown"]))
+        if _is_hhmm(values):
+            hourly = max(values) <= 24 and len(values) > len(set(values))
+            first["hour" if hourly else "hhmm"] = first["unknown"]
+    clock = ["hhmm", "second"] if "hhmm" in first else ["hour", "minute", "second"]
+    if not parts and "hour" not in first and len(table.names) == 1:
+        return {}
+    return {first[part]: part for part in (*parts, *clock) if part in first}
+
+
+def _first_with_offset(table: InputTable, columns: list[int]) -> int:
+    """Of a local time and the same time with its zone, prefer the second."""
+    zoned = (c for c in columns if re.search(r"(Z|[-+]\d\d:\d\d)$", table.cells(c)[0]))
+    return next(zoned, columns[0])
+
+
+def _unnamed_parts(table: InputTable, searched: Sequence[int]) -> TimeColumns:
+    """Recognise a logger's year, day of the year and HHMM, or year to minute, by their values."""
+    values = [_numbers(table.cells(column)) for column in searched[:8]]
+
+    def within(index: int, low: int, high: int) -> bool:
+        found = values[index] if index < len(values) else []
+        return bool(found) and all(v % 1 == 0 and low <= v <= high for v in found)
+
+    for year in range(min(2, len(values))):
+        if not within(year, 1970, YEARS.stop) or len(set(values[year])) > 2:
+            continue
+        parts = {"month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
+        fits = [within(year + i, *span) for i, span in enumerate(parts.values(), 1)]
+        if all(fits[:3]) and len(table.names) > year + 4 and len(set(values[year + 2])) < 20:
+            count = 5 if fits[3] and len(table.names) > year + 5 else 4
+            return dict(zip(searched[year : year + count], ("year", *parts), strict=False))
+        if within(year + 1, 1, 366) and within(year + 2, 0, 2400) and _is_hhmm(values[year + 2]):
+            return dict(zip(searched[year:], ("year", "doy", "hhmm"), strict=False))
+    return {}
+
+
+def offset_in_header(table: InputTable, columns: TimeColumns) -> int | None:
+    """Return the UTC offset in a header such as `MST`, `time_utc` or `Time (UTC+01:00)`."""
+    for column in columns:
+        header = f"{table.names[column]} {table.units[column]}"
+        pattern = r"(?i:(?:utc|gmt)\s*(?:[-+]\d\d?(?::?\d\d)?)?)|\b[A-Z]{2,3}T\b"
+        found = {parse_offset(word) for word in re.findall(pattern, header)} - {None}
+        if len(found) == 1:  # "CET/CEST" gives no one offset
+            return found.pop()
+    return None
+
+
+def dayfirst_in_header(table: InputTable, columns: TimeColumns) -> bool | None:
+    """Return the order that a header such as `DATE (MM/DD/YYYY)` states."""
+    header = " ".join(f"{table.names[c]} {table.units[c]}" for c in columns).lower()
+    if re.search(r"\b(dd?|tt)[-/.]mm?[-/.][yj]", header):
+        return True
+    return False if re.search(r"\bmm?[-/.]dd?[-/.]y", header) else None

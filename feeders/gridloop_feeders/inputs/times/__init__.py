@@ -1,0 +1,1 @@
+"""Dates, times of day and zones, as people and loggers write them."""

@@ -1,0 +1,1 @@
+"""What an operator knows of a feeder, and what passes between plant and controller."""

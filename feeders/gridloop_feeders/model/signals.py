@@ -1,0 +1,97 @@
+"""What passes between plant and controller at each step.
+
+Power drawn from the grid is positive, kvar too: a producing inverter has negative kW, and one
+that absorbs vars has positive kvar. `available_kw` and `max_kw` are amounts of production, so
+they are positive. A value that no meter read is NaN.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gridloop_feeders.base.arrays import Indices, Vector
+from gridloop_feeders.model.devices import Plugged
+
+
+@dataclass(slots=True, eq=False)
+class Measurement:
+    """What the meters read at one step. A user's class is given a copy; other code must not write.
+
+    Power drawn from the grid is positive, and a value that no meter read is NaN.
+
+    Attributes:
+        step: The step's number, from 0.
+        time_s: Seconds since `Grid.timeline.start`.
+        head_kw: Active power that the source supplies.
+        head_kvar: Reactive power that the source supplies.
+        voltage_pu: Each of `Grid.network.node_names`; line to line on an ungrounded system.
+        site_pu: Terminal voltage at each of `Grid.sites`.
+        load_kw: Each of the model's loads; empty unless `[meters]` asks for load meters.
+        load_kvar: The same loads' reactive power.
+        taps: Tap number of each regulator.
+        capacitors: Share of each capacitor that is in service.
+        available_kw: What the sun offers each inverter; 0 while it is tripped or silent.
+        inverter_kw: Negative while an inverter produces.
+        inverter_kvar: Positive while an inverter absorbs.
+        inverter_online: 1, or 0 while it is tripped or silent and obeys nothing.
+        battery_kw: Positive while a battery charges.
+        battery_kwh: Energy in each battery.
+        battery_online: As `inverter_online`.
+        cars: Those plugged in; the same object for as long as no car comes or goes.
+        car_kw: What each of `cars` draws from this step until the next.
+        car_remaining_kwh: Energy still owed after this step's draw.
+        car_online: As `inverter_online`.
+        relay_v: What each regulator's control senses, on its PT's secondary; empty where the
+            plant cannot say.
+    """
+
+    step: int
+    time_s: float
+    head_kw: float
+    head_kvar: float
+    voltage_pu: Vector
+    site_pu: Vector
+    load_kw: Vector
+    load_kvar: Vector
+    taps: Vector
+    capacitors: Vector
+    available_kw: Vector
+    inverter_kw: Vector
+    inverter_kvar: Vector
+    inverter_online: Vector
+    battery_kw: Vector
+    battery_kwh: Vector
+    battery_online: Vector
+    cars: Plugged
+    car_kw: Vector
+    car_remaining_kwh: Vector
+    car_online: Vector
+    relay_v: Vector = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(slots=True, eq=False)
+class Setpoints:
+    """The answer to the measurement of `step`. It acts from the next step until `expires_s`."""
+
+    step: int
+    expires_s: float
+    inverter_kvar: Vector
+    inverter_max_kw: Vector
+    battery_kw: Vector
+    charger: Indices  # ascending; a plugged-in car that is not listed falls back
+    charger_kw: Vector
+    fallback: bool = False  # the safe state: every device follows its own rule
+    forecast_kw: float = math.nan  # the head power that the plan expects now without control,
+    plan_kw: float = math.nan  # and with it
+    # How many plans each planner has had adopted, late and failed since the controller started.
+    plans: dict[str, tuple[int, int, int]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """A condition that holds now. It keeps its `key` for as long as it lasts."""
+
+    key: str
+    text: str
+    data: dict[str, str] = field(default_factory=dict, compare=False)  # for the record alone

@@ -1,0 +1,181 @@
+"""An OpenDSS engine of its own for each circuit."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from gridloop_feeders.opendss.contexts import borrow_context, release_circuit
+from gridloop_feeders.opendss.script import Script
+from gridloop_feeders.opendss.syntax import quote
+
+__all__ = ["build_circuit", "compiled", "operate_switch", "release_circuit", "settle"]
+
+MAX_ITERATIONS = 200
+TOLERANCE_PU = 1e-6
+
+_DEVICE_CLASSES = ("InvControl", "ExpControl", "StorageController", "PVSystem", "Storage")
+_CONTROLS_HUNT = 485  # OpenDSS's error number
+_CONTROLS_OFF = -1
+_VARIABLE_LOAD = 0
+
+
+def build_circuit(script: Script) -> Any:
+    """Return an AltDSS context that holds the circuit, solved with its controls settled.
+
+    Give it to `release_circuit` when it is no longer needed.
+    """
+    dss = borrow_context()
+    try:
+        _compile(dss, script)
+        settle(dss, script)
+    except BaseException:
+        release_circuit(dss)
+        raise
+    return dss
+
+
+@contextmanager
+def compiled(script: Script) -> Iterator[Any]:
+    """Lend a context that holds the circuit just as the script leaves it."""
+    dss = borrow_context()
+    try:
+        _compile(dss, script)
+        yield dss
+    finally:
+        release_circuit(dss)
+
+
+def settle(dss: Any, script: Script) -> list[str]:
+    """Make a compiled circuit ready to be driven, solve it, and return what was assumed."""
+    from dss import DSSException
+
+    try:
+        notes = _take_over(dss)
+        notes += _solve(dss, script)
+        if disable(dss, "SwtControl"):  # its switch stays as it is until an event operates it
+            _solve(dss, script)
+    except DSSException as error:
+        what = f"OpenDSS cannot solve it: {_reason(error)}"
+        raise script.error(None, what, "Correct the element that it names.") from None
+    return notes
+
+
+def operate_switch(dss: Any, name: str, closed: bool) -> None:
+    """Open or close every conductor of the element with this full name, such as `line.sw2`."""
+    kind, _, short = name.partition(".")
+    member = getattr(dss, {"autotrans": "AutoTrans"}.get(kind, kind.capitalize()))[short]
+    for terminal in range(1, member.NumTerminals() + 1):
+        (member.Close if closed else member.Open)(terminal, 0)
+
+
+def disable(dss: Any, *classes: str) -> int:
+    """Take every element of these classes out of the circuit, and count them."""
+    members = [member for kind in classes for member in getattr(dss, kind) if member.Enabled]
+    for member in members:
+        member.Enabled = False
+    return len(members)
+
+
+def _compile(dss: Any, script: Script) -> None:
+    from dss import DSSException
+
+    for index, command in enumerate((*script.commands, "makebuslist")):
+        try:
+            dss.Command(command)
+        except DSSException as error:
+            if command != "solve":  # the model's own iteration limits may be too low
+                what = f"OpenDSS refuses this: {_reason(error)}"
+                remedy = "Correct the line. Whatever it refers to must be defined above it."
+                raise script.error(index, what, remedy) from None
+
+
+def _reason(error: Any) -> str:
+    text = str(error.args[-1])
+    if detail := re.search(r"Error Description:(.*?)(Probable Cause|$)", text, re.DOTALL):
+        text = detail[1]
+    return " ".join(text.split())[:300].rstrip(".") + "."
+
+
+def _take_over(dss: Any) -> list[str]:
+    notes = []
+    disable(dss, *_DEVICE_CLASSES)
+    solution = dss.Solution
+    if solution.ControlMode == _CONTROLS_OFF and disable(dss, "RegControl", "CapControl"):
+        notes.append("The model sets controlmode=off, so its taps and capacitors stay as they are.")
+    if solution.LoadMult != 1:  # folded into the loads, so that their kW is what they draw
+        for load in dss.Load:
+            if load.Status == _VARIABLE_LOAD:
+                kw, kvar = load.kW * solution.LoadMult, load.kvar * solution.LoadMult
+                load.kW, load.kvar = kw, kvar
+        solution.LoadMult = 1
+    dss("makebuslist")
+    _open_disabled_ties(dss)
+    return notes
+
+
+def _open_disabled_ties(dss: Any) -> None:
+    """Turn each switch that is open by being disabled into one that can be closed."""
+    ties = [line for line in dss.Line if not line.Enabled and line.Switch]
+    nodes = set(dss.NodeNames()) if ties else set()
+    for line in ties:
+        ends = [bus.lower().split(".") for bus in (line.Bus1, line.Bus2)]
+        usual = [str(phase + 1) for phase in range(line.Phases)]
+        wires = [(bus, (given + usual[len(given) :])[: line.Phases]) for bus, *given in ends]
+        if all(f"{bus}.{number}" in nodes for bus, numbers in wires for number in numbers):
+            line.Enabled = True
+            operate_switch(dss, f"line.{line.Name}", closed=False)
+
+
+def _solve(dss: Any, script: Script) -> list[str]:
+    notes = _snapshot(dss)
+    if not _is_solved(dss) and _ground_islands(dss):
+        notes = _snapshot(dss)
+    if not _is_solved(dss):
+        raise script.error(
+            None,
+            f"the power flow does not converge in {dss.Solution.MaxIterations} iterations.",
+            "Look for loads beyond what the lines can carry, wrong length units or kV, "
+            "and windings with no path to ground.",
+        )
+    return notes
+
+
+def _snapshot(dss: Any) -> list[str]:
+    from dss import DSSException
+
+    dss("set mode=snapshot controlmode=static")
+    solution = dss.Solution
+    solution.MaxIterations = max(solution.MaxIterations, MAX_ITERATIONS)
+    solution.MaxControlIterations = max(solution.MaxControlIterations, MAX_ITERATIONS)
+    solution.Tolerance = TOLERANCE_PU
+    try:
+        solution.Solve()
+    except DSSException as error:
+        if error.args[0] != _CONTROLS_HUNT:
+            raise
+        dss("set mode=snapshot controlmode=static")  # any command clears the engine's abort flag
+        solution.SolveNoControl()
+        return ["The model's regulators or capacitors hunt: check their bands."]
+    return []
+
+
+def _is_solved(dss: Any) -> bool:
+    return bool(dss.Solution.Converged and np.isfinite(dss.YNodeVarray()).all())
+
+
+def _ground_islands(dss: Any) -> int:
+    """Give each node with no supply a leak to ground, without which Y can be singular."""
+    from scipy.sparse import csc_array
+    from scipy.sparse.csgraph import connected_components
+
+    names = dss.YNodeOrder()
+    matrix = csc_array(dss.YMatrix.GetCompressedYMatrix(), shape=(len(names), len(names)))
+    _, island = connected_components(abs(matrix) > 0, directed=False)
+    fed = [node - 1 for s in dss.Vsource if s.Enabled for node in s.NodeRef() if node]
+    dead = np.flatnonzero(~np.isin(island, island[fed])).tolist()
+    for node in dead:
+        dss.Command(f"new reactor.leak_{node} phases=1 bus1={quote(names[node])} r=1e8 x=0")
+    return len(dead)

@@ -1,0 +1,1 @@
+"""The simulated truth, the future included. No controller sees it."""

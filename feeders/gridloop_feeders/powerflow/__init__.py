@@ -1,0 +1,1 @@
+"""Our own power flows and their linearisation, with no OpenDSS in them."""

@@ -1,3 +1,0 @@
-from gridloop.cli import main
-
-main()

@@ -1,5 +1,0 @@
-"""The report: one self-contained HTML file on one run, or on several side by side."""
-
-from gridloop.report.page import write_report
-
-__all__ = ["write_report"]

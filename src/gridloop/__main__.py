@@ -1,0 +1,3 @@
+from gridloop.cli.app import main
+
+main()

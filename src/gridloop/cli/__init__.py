@@ -1,0 +1,3 @@
+"""The command line: it parses and prints."""
+
+from gridloop.cli.app import main as main

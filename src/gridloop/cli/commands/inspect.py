@@ -1,0 +1,93 @@
+"""`gridloop inspect`: say how a file was understood."""
+
+import json
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gridloop_feeders.base.errors import InputError, problem
+
+
+class Kind(StrEnum):
+    FEEDER = "feeder"
+    TRACE = "trace"
+    SESSIONS = "sessions"
+
+
+def _text(about: str, metavar: str) -> Any:
+    return typer.Option(help=about, metavar=metavar, show_default=False)
+
+
+def main(
+    kind: Annotated[Kind, typer.Argument(help="What the file holds.")],
+    file: Annotated[str, typer.Argument(help="The file, or the name of a bundled feeder.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
+    column: Annotated[str | None, _text("A trace's column, by name or number.", "NAME")] = None,
+    time_column: Annotated[
+        list[str] | None, _text("A column of its time; repeatable.", "NAME")
+    ] = None,
+    arrival: Annotated[str | None, _text("The sessions' column of arrivals.", "NAME")] = None,
+    departure: Annotated[str | None, _text("Their column of departures.", "NAME")] = None,
+    energy: Annotated[str | None, _text("Their column of energy.", "NAME")] = None,
+    dayfirst: Annotated[
+        bool | None,
+        typer.Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.", show_default=False),
+    ] = None,
+    timezone: Annotated[str | None, _text("Zone of times without an offset.", "ZONE")] = None,
+    time_format: Annotated[str | None, _text("strptime pattern of the times.", "PATTERN")] = None,
+    missing: Annotated[list[str] | None, _text("A missing-value code; repeatable.", "CODE")] = None,
+    decimal: Annotated[str | None, _text("Decimal mark.", "MARK")] = None,
+    separator: Annotated[str | None, _text("Character between columns.", "CHARACTER")] = None,
+    encoding: Annotated[str | None, _text("Text encoding.", "NAME")] = None,
+    sheet: Annotated[str | None, _text("Sheet of a workbook.", "NAME")] = None,
+    coordinates: Annotated[Path | None, _text("A feeder's bus coordinates.", "FILE")] = None,
+) -> None:
+    """Say how a feeder, a trace or a table of charging sessions was understood."""
+    from gridloop.scenario import inspection
+
+    form: dict[str, Any] = {
+        "dayfirst": dayfirst,
+        "timezone": timezone,
+        "time_format": time_format,
+        "decimal": decimal,
+        "separator": "\t" if separator in ("tab", "\\t") else separator,
+        "encoding": encoding,
+        "sheet": sheet,
+    }
+    for name, allowed in (("decimal", (".", ",")), ("separator", (",", ";", "\t", "|", " "))):
+        if form[name] not in (None, *allowed):
+            remedy = f"Use one of {', '.join(map(repr, allowed))}."
+            raise InputError(problem(f"--{name}", None, f"it is {form[name]!r}.", remedy))
+    if kind is Kind.FEEDER:
+        found = inspection.inspect_feeder(file, coordinates)
+    elif kind is Kind.TRACE:
+        form |= {"column": column, "time_column": tuple(time_column or ()) or None}
+        found = inspection.inspect_trace(Path(file), missing or (), **form)
+    else:
+        named = {"arrival": arrival, "departure": departure, "energy_kwh": energy}
+        columns = {field: name for field, name in named.items() if name}
+        found = inspection.inspect_sessions(Path(file), columns=columns, **form)
+    typer.echo(json.dumps(found, indent=2) if as_json else "\n".join(_lines(found)))
+
+
+def _lines(found: dict[str, Any]) -> list[str]:
+    width, lines = max(map(len, found)) + 2, []
+    for key, value in found.items():
+        if isinstance(value, dict):
+            value = [f"{name}: {item}" for name, item in value.items()]
+        if isinstance(value, list) and key not in ("notes", "bad_rows", "used"):
+            value = ", ".join(map(_shown, value[:40])) + (", ..." if len(value) > 40 else "")
+        items = value if isinstance(value, list) else [value]
+        lines += [f"{'' if i else key:{width}}{_shown(item)}" for i, item in enumerate(items)]
+    return lines
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    text = (
+        "-" if value in (None, "") else f"{value:.7g}" if isinstance(value, float) else str(value)
+    )
+    return "".join(character if character.isprintable() else " " for character in text)

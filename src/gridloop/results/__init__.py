@@ -1,0 +1,1 @@
+"""A finished run: its figures, tables and verdicts."""

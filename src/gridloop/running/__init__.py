@@ -1,0 +1,1 @@
+"""Starts runs, watches their processes and judges them."""

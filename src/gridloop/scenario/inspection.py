@@ -1,0 +1,141 @@
+"""What a feeder, a trace or a table of sessions holds, as plain facts for `gridloop inspect`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridloop_feeders.base.errors import InputError
+from gridloop_feeders.inputs.recording import (
+    Recording,
+    only_column,
+    read_recording,
+    time_columns_of,
+)
+from gridloop_feeders.inputs.sessions import distinct_ids
+from gridloop_feeders.inputs.settings import SessionFormat, TraceSettings
+from gridloop_feeders.inputs.stays import read_stays
+from gridloop_feeders.inputs.tables.formats import open_table
+from gridloop_feeders.inputs.tables.time_reader import is_dated
+from gridloop_feeders.inputs.times.stamps import HOUR_US, SECOND_US
+from gridloop_feeders.inputs.times.zones import moment_at
+
+LISTED_BAD_ROWS = 1000
+
+
+def inspect_feeder(model: str, coordinates: Path | None = None) -> dict[str, Any]:
+    from gridloop_feeders.bundled import is_bundled, is_synthetic
+    from gridloop_feeders.inputs.models import read_model
+    from gridloop_feeders.opendss.equipment import model_devices, model_shapes
+    from gridloop_feeders.opendss.extract import extract_network
+
+    script = read_model(model if is_bundled(model) else Path(model), coordinates)
+    network, own, shapes = extract_network(script), model_devices(script), model_shapes(script)
+    kinds = [element.kind for element in network.elements]
+    voltage_pu = network.gauge.magnitude_pu(network.voltage_v)[network.live]
+    return {
+        "name": network.name,
+        "synthetic": is_synthetic(model),
+        "converged": True,
+        "frequency_hz": float(network.frequency_hz),
+        "buses": len(network.bus_names),
+        "nodes": len(network.node_bus),
+        "dead_nodes": int((~network.live).sum()) - len(network.neutrals),
+        "buses_with_coordinates": int(np.isfinite(network.bus_xy[:, 0]).sum()),
+        "loads": len(network.loads.names),
+        "load_kw": float(network.loads.kw.sum()),
+        "load_kvar": float(network.loads.kvar.sum()),
+        "lines": kinds.count("line"),
+        "transformers": kinds.count("transformer"),
+        "regulators": len(network.regulators),
+        "capacitors": len(network.capacitors),
+        "inverters": len(own.inverters),
+        "batteries": len(own.batteries),
+        "load_shapes": [kind for kind, used in shapes.loads.items() if (used >= 0).any()],
+        "solar_shapes": [kind for kind, used in shapes.inverters.items() if (used >= 0).any()],
+        "voltage_min_pu": float(voltage_pu.min()),
+        "voltage_max_pu": float(voltage_pu.max()),
+        "notes": [*script.notes, *network.notes],
+    }
+
+
+def inspect_trace(path: Path, missing: Sequence[str] = (), **keys: Any) -> dict[str, Any]:
+    """Describe one column. `keys` are those of a scenario's trace."""
+    settings = TraceSettings(missing=tuple(map(_code, missing)), **keys)
+    table = open_table(path, settings)
+    time_columns, candidates = time_columns_of(table, settings)
+    if settings.column is None:
+        column = only_column(table, candidates, sunny=True)
+    else:
+        column = table.find(settings.column)
+    recording = read_recording(table, settings, time_columns, [column])
+    values = recording.values[:, 0]
+    valid = values[~np.isnan(values)]
+    return {
+        **table.form,
+        "columns": [table.label(index) for index in range(len(table.names))],
+        "time_columns": [table.label(index) for index in time_columns],
+        "column": table.label(column),
+        "unit": recording.units[0],
+        "samples": len(values),
+        "missing": len(values) - len(valid),
+        **_timing(recording),
+        "mean": float(valid.mean()) if len(valid) else None,
+        "min": float(valid.min()) if len(valid) else None,
+        "max": float(valid.max()) if len(valid) else None,
+        "notes": table.notes,
+    }
+
+
+def _code(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _timing(recording: Recording) -> dict[str, Any]:
+    times, step_us = recording.time_us, recording.step_us
+    dated = times is not None and is_dated(recording.time_columns)
+    steps = np.diff(times) if times is not None and step_us else np.zeros(0)
+    jumps = steps[steps > 1.5 * (step_us or 0)]
+    return {
+        "start": recording.moment(0).isoformat() if dated else None,
+        "end": recording.moment(-1).isoformat() if dated else None,
+        "step_s": step_us and step_us / SECOND_US,
+        "absent_rows": int(np.sum(np.rint(jumps / (step_us or 1)) - 1)),
+    }
+
+
+def inspect_sessions(path: Path, **keys: Any) -> dict[str, Any]:
+    """Describe the rows that can be used, and list the others. `keys` are those of [ev]."""
+    stays = read_stays(path, SessionFormat(**keys))
+    rows = stays.rows
+    for field in ("max_kw", "min_kw", "draw_kw"):
+        rows.numbers(field, np.nan)
+    distinct_ids(stays)
+    good = np.flatnonzero(rows.good)
+    if len(rows) > 2 and not len(good):
+        raise InputError(*rows.problems())
+
+    def shown(times: np.ndarray, pick: Any) -> str | None:
+        if not len(good) or not stays.dated:
+            return None
+        index = good[pick(times[good])]
+        offset = None if stays.offset_min is None else stays.offset_min[index]
+        return moment_at(times[index], offset).isoformat()
+
+    stay_h = (stays.departure_us - stays.arrival_us)[good] / HOUR_US
+    return {
+        **rows.table.form,
+        "used": {field: rows.table.label(column) for field, column in rows.columns.items()},
+        "sessions": len(good),
+        "rejected": len(rows.faults),
+        "energy_kwh": float(stays.energy_kwh[good].sum()),
+        "start": shown(stays.arrival_us, np.argmin),
+        "end": shown(stays.departure_us, np.argmax),
+        "mean_stay_h": float(stay_h.mean()) if len(good) else None,
+        "bad_rows": [text.replace("\n", " ") for text in rows.problems(LISTED_BAD_ROWS)],
+        "notes": rows.table.notes,
+    }

@@ -1,0 +1,161 @@
+"""The last stage: a case becomes what each side of the loop is given."""
+
+import secrets
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from gridloop.results.expectations import Expectation, read_expectations
+from gridloop.scenario.case import Case
+from gridloop_controller.engine.engine import ControlSpec
+from gridloop_controller.engine.modes import certify, check_methods
+from gridloop_controller.voltage.certificate import Certificate
+from gridloop_federates.devices.adapter import external_devices
+from gridloop_federates.loop.feeder_loop import FeederSpec
+from gridloop_federates.loop.link_faults import delay_steps
+from gridloop_federates.loop.specs import Connections, ControllerSpec
+from gridloop_federates.loop.user_controller import user_voltage_control
+from gridloop_federates.messages.layout import describe
+from gridloop_federates.record.format import FORMAT, Manifest
+from gridloop_federates.transport.mqtt import tls_context
+from gridloop_feeders.base.errors import Problems
+from gridloop_feeders.base.names import did_you_mean
+from gridloop_feeders.model.ieee1547 import Ieee1547
+from gridloop_feeders.model.meters import metered_nodes
+from gridloop_feeders.plant.conditions import Conditions, UnknownName
+from gridloop_feeders.plant.device_reports import External
+from gridloop_feeders.plant.events import LinkDelay, LinkEvent
+from gridloop_feeders.plant.simulated import PlantSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """One feeder and its controller, ready to run."""
+
+    case: Case
+    feeder: FeederSpec
+    controller: ControllerSpec
+    connections: Connections
+    expectations: list[Expectation]
+    member: str | None  # its name among several feeders
+    certificate: Certificate | None
+
+
+def set_up(case: Case, member: str | None = None) -> Setup:
+    scenario, world, grid = case.scenario, case.world, case.world.grid
+    step_s, settings = grid.timeline.step_s, scenario.control
+    problems, expectations = Problems(), []
+    with problems.collecting():
+        expectations = read_expectations(scenario.expect, case.path)
+    for check in (
+        lambda: user_voltage_control(grid, settings),
+        lambda: Ieee1547(settings.ieee1547, grid.inverters, step_s),
+        lambda: check_methods(grid, settings, case.path),
+        lambda: tls_context(scenario.mqtt),
+    ):
+        with problems.collecting():
+            check()
+    _check_events(case, problems)
+    external = _external(case, problems)
+    problems.raise_any()
+    link_events = [event for event in scenario.events if isinstance(event, LinkEvent)]
+    plant_events = [event for event in scenario.events if not isinstance(event, LinkEvent)]
+    delay_s = max((e.delay for e in link_events if isinstance(e, LinkDelay)), default=0.0)
+    delay = delay_steps(delay_s, step_s)
+    certificate = certify(settings.voltage, grid, settings, delay)
+    manifest = _manifest(case)
+    feeder = FeederSpec(
+        plant=PlantSpec(world, fallback=settings.ieee1547, events=plant_events, external=external),
+        manifest=manifest,
+        time=scenario.time,
+        record=scenario.record,
+        meters=scenario.meters,
+        link_events=link_events,
+        seed=scenario.seed,
+        one_of_several=member is not None,
+        loop_gain=None if certificate is None else float(certificate.loop_gain),
+    )
+    control = ControlSpec(
+        grid=grid,
+        settings=settings,
+        charger_ids=world.sessions.ids,
+        foresight=case.foresight,
+        meters=scenario.meters,
+        seed=scenario.seed,
+        delay_steps=delay,
+        substation=scenario.substation,
+    )
+    controller = ControllerSpec(
+        control=control,
+        layout=manifest.layout,
+        charger_site=world.sessions.site,
+        link_events=link_events,
+        speed=scenario.time.speed,
+        influxdb=scenario.influxdb,
+        run=manifest.run,
+    )
+    connections = _connections(case, external, manifest, member)
+    return Setup(case, feeder, controller, connections, expectations, member, certificate)
+
+
+def _connections(
+    case: Case, external: External, manifest: Manifest, member: str | None
+) -> Connections:
+    scenario, grid = case.scenario, case.world.grid
+    mqtt, helics = scenario.mqtt, scenario.helics
+    if member is not None:
+        mqtt = msgspec.structs.replace(mqtt, prefix=f"{mqtt.prefix}/{member}")
+        helics = msgspec.structs.replace(helics, name=member)
+    sites = [grid.inverters.site, grid.batteries.site, case.world.sessions.site]
+    return Connections(
+        mqtt=mqtt,
+        helics=helics,
+        devices=external_devices(external, manifest.layout, sites),
+        device_timeout_s=float(scenario.external.timeout),
+        lifetime_s=scenario.control.lifetime_s(grid.timeline.step_s),
+        stall_s=float(scenario.time.stall_timeout),
+    )
+
+
+def _manifest(case: Case) -> Manifest:
+    scenario, sessions, path = case.scenario, case.world.sessions, case.path.resolve()
+    name = scenario.name or (path.parent.name if path.stem == "scenario" else path.stem)
+    chargers = (sessions.ids, sessions.site, sessions.max_kw)
+    unmetered = np.flatnonzero(~metered_nodes(scenario.meters, case.world.grid, scenario.seed))
+    return Manifest(
+        format=FORMAT,
+        run=secrets.token_hex(6),
+        version=version("gridloop"),
+        created=datetime.now(UTC),
+        loads=scenario.control.loads,
+        voltage=Path(scenario.control.voltage).name,
+        perfect_forecast=case.foresight.perfect,
+        notes=list(case.notes),
+        layout=describe(name, case.world.grid, chargers, unmetered, case.synthetic),
+    )
+
+
+def _check_events(case: Case, problems: Problems) -> None:
+    for number, event in enumerate(case.scenario.events, 1):
+        try:
+            Conditions.under([event], case.world.grid)
+        except UnknownName as unknown:
+            what = f"the feeder has no {unknown.what} {unknown.name!r}."
+            remedy = did_you_mean(unknown.name, unknown.known, f"Name one of its {unknown.what}s.")
+            problems.add(case.path, f"event {number} ({event.kind})", what, remedy)
+
+
+def _external(case: Case, problems: Problems) -> External:
+    grid, sessions = case.world.grid, case.world.sessions
+    named = set(case.scenario.external.devices)
+    fleets = (grid.inverters.ids, grid.batteries.ids, sessions.ids)
+    known = [name for ids in fleets for name in ids]
+    for name in sorted(named.difference(known)):
+        remedy = did_you_mean(name, known, "Give the id of an inverter, a battery or a charger.")
+        problems.add(case.path, "external.devices", f"there is no device {name!r}.", remedy)
+    named.update(sessions.ids[i] for i in np.flatnonzero(np.isinf(sessions.arrival_s)))
+    return External(*(np.flatnonzero([name in named for name in ids]) for ids in fleets))

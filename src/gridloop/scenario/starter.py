@@ -1,0 +1,100 @@
+"""Writes a first scenario for a feeder, with comments that lead on to the user's own data."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from gridloop.scenario.inspection import inspect_feeder
+from gridloop_feeders.base.errors import InputError, problem
+from gridloop_feeders.bundled import is_bundled
+
+_CAR_KW = 60  # one session a day for this much load: a small share of the feeder's energy
+_TEXT = """\
+# {buses:,} buses and {loads:,} loads of {load_kw:,.0f} kW in all, at {frequency_hz:g} Hz.
+# Paths are relative to this file. `gridloop check` lists any problems without running.
+format = 1
+
+[feeder]
+{model}{coordinates}voltage_limits_pu = [0.95, 1.05]
+
+[time]
+start = 2024-06-03T00:00:00+00:00  # with the feeder's UTC offset
+duration = "24h"
+step = "{step}"
+speed = "max"  # or a number: 1 is real time
+
+{load}
+# For a recording of your own, see how it is read with `gridloop inspect trace FILE`, then use:
+# file = "load.csv"
+# column = "kW"
+# timezone = "Europe/Berlin"  # if its times have no offset
+# day = 2023-07-14  # the recorded day to run
+
+[solar]
+{solar}
+# inverters = "inverters.csv"  # id, at_load, kw, kva
+
+{sun}
+
+# [ev]
+# sessions = "sessions.csv"  # id, at_load, arrival, departure, energy_kwh, max_kw
+{cars}
+# [battery]
+# units = "batteries.csv"  # id, at_load, kw, kwh
+
+[control]
+loads = "flatten"  # uncontrolled, static, flatten, distributed or network
+voltage = "ieee1547"  # off, ieee1547, local, coordinated or distributed
+"""
+
+
+def write_starter(model: str, out: Path, coordinates: Path | None, force: bool) -> dict[str, Any]:
+    """Write the scenario, and return the facts about the feeder that it rests on."""
+    if out.is_dir() or (out.exists() and (not force or out.suffix.lower() != ".toml")):
+        remedy = "Choose another name, or replace a scenario with --force."
+        raise InputError(problem(out, None, "it exists already.", remedy))
+    facts = inspect_feeder(model, coordinates)
+    named = model if is_bundled(model) else _relative(Path(model), out)
+    load = '[load.trace]\nsynthetic = "residential"  # an invented day'
+    if facts["load_shapes"]:
+        load = f'[load]\nshapes = "{facts["load_shapes"][0]}"  # the model\'s own\n\n# [load.trace]'
+    solar = "penetration = 0.3  # invented PV at every load, as a share of its kW"
+    sun = '[solar.trace]\nsynthetic = "cloudy"  # an invented day; or a file, as for the load'
+    if facts["inverters"]:
+        solar = f"# The model's {facts['inverters']:,} PVSystem elements are controlled.\n# {solar}"
+    if facts["solar_shapes"]:
+        sun = f'shapes = "{facts["solar_shapes"][0]}"  # the model\'s own; or a [solar.trace]'
+    count = int(np.clip(facts["load_kw"] / _CAR_KW, 1, 200))
+    cars = f'\n[ev.synthetic]  # invented cars\ncount = {count}  # a day\nkind = "workplace"\n'
+    text = _TEXT.format_map(
+        facts
+        | {
+            "model": tomli_w.dumps({"model": named}),
+            "coordinates": tomli_w.dumps(
+                {"coordinates": _relative(coordinates, out)} if coordinates else {}
+            ),
+            "step": "1min" if facts["nodes"] < 5000 else "5min",
+            "load": load,
+            "solar": solar,
+            "sun": sun,
+            "cars": cars if facts["load_kw"] > 0 else "",
+        }
+    )
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_text(text, "utf-8")
+    except (OSError, UnicodeError) as error:
+        what = f"it cannot be written: {getattr(error, 'strerror', error)}."
+        raise InputError(problem(out, None, what, "Choose another place.")) from None
+    return facts
+
+
+def _relative(file: Path, scenario: Path) -> str:
+    """Name a file from the scenario's folder, unless the two have nothing in common."""
+    file, folder = file.parent.resolve() / file.name, scenario.parent.resolve()
+    if file.parts[:2] != folder.parts[:2]:
+        return file.as_posix()
+    return Path(os.path.relpath(file, folder)).as_posix()
