@@ -157,6 +157,7 @@ def test_a_record_replays_the_operators_commands(tmp_path):
     with (run.folder / EVENTS).open("ab") as file:
         events = [Event(k, 60.0 * k, "command", "", {"command": c}) for k, c in given.items()]
         file.write(msgspec.json.Encoder().encode_lines(events))
+    (run.folder / "checksums.json").unlink()
     feeder = RecordedRun(run.folder).feeders()[""]
     early, held, late = (feeder.moment(step)[1] for step in (1, 4, 8))
     assert [len(moment.overrides) for moment in (early, held, late)] == [0, 1, 0]

@@ -56,6 +56,6 @@ def test_a_controller_is_kept_and_secrets_are_not(tmp_path):
         "control.options.server": "https://me:hunter2@localhost/x",
     }
     again = rebuilt(case_in(tmp_path / "mine", keys), tmp_path)
-    assert again.scenario.control.voltage == f"{tmp_path / 'moved/my_droop.py'}:A"
+    assert again.scenario.control.voltage == f"{tmp_path / 'moved/controller/my droop.py'}:A"
     assert not any(b"hunter2" in file.read_bytes() for file in (tmp_path / "moved").iterdir())
     assert bundle.without_credentials("mqtts://me:p@ss/?@localhost:1?t=x") == "mqtts://localhost:1"

@@ -39,12 +39,12 @@ class Guidance:
     expires_s: float
 
     def offset_at(self, time_s: Vector) -> Vector:
-        return held(self.time_s, self.offset_kw, time_s)
+        return slot_values(self.time_s, self.offset_kw, time_s)
 
     def limit_at(self, time_s: Vector) -> Vector:
         if self.limit_kw is None:
             return np.full(len(time_s), np.inf)
-        return held(self.time_s, self.limit_kw, time_s)
+        return slot_values(self.time_s, self.limit_kw, time_s)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,5 +62,5 @@ class Foresight:
     expected_kwh_per_day: float | None = None
 
 
-def held(starts_s: Vector, values: Vector, time_s: Vector) -> Vector:
+def slot_values(starts_s: Vector, values: Vector, time_s: Vector) -> Vector:
     return values[np.maximum(np.searchsorted(starts_s, time_s + 1e-6, "right") - 1, 0)]

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gridloop_controller.base.interfaces import Guidance, Outlook, held
+from gridloop_controller.base.interfaces import Guidance, Outlook, slot_values
 from gridloop_controller.loads.settings import SubstationSettings
 from gridloop_feeders.base.arrays import Matrix, Vector
 
@@ -34,9 +34,13 @@ class Substation:
         self._known |= heard
         longest = max((each.time_s for each in heard.values()), key=lambda times: times[-1])
         times = longest[max(int(longest.searchsorted(time_s, "right")) - 1, 0) :]
-        total = np.sum([held(o.time_s, o.plan_kw, times) for o in self._known.values()], axis=0)
-        plan = np.array([held(o.time_s, o.plan_kw, times) for o in heard.values()])
-        added = plan - np.array([held(o.time_s, o.forecast_kw, times) for o in heard.values()])
+        total = np.sum(
+            [slot_values(o.time_s, o.plan_kw, times) for o in self._known.values()], axis=0
+        )
+        plan = np.array([slot_values(o.time_s, o.plan_kw, times) for o in heard.values()])
+        added = plan - np.array(
+            [slot_values(o.time_s, o.forecast_kw, times) for o in heard.values()]
+        )
         share = _shares(np.abs(added).sum(axis=1, keepdims=True))
 
         offset = share * total - plan

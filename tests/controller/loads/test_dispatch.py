@@ -90,7 +90,7 @@ def test_the_last_plan_goes_on_when_solves_fail(tmp_path, mode, monkeypatch):
     loop = street(tmp_path, cars, keys={"control.loads": mode}).run(0.5)
     monkeypatch.setattr(type(loop.control.planner), "__call__", lambda *_: 1 / 0)
     loop.run(may_fail=True)
-    assert loop.engine.cycles[0].failed > 0
+    assert loop.engine.cycles[0].counts.failed > 0
     assert loop.delivered_kwh == pytest.approx(asked(cars))
     assert loop.series("car_kw")[75:105].sum() > 5 * loop.series("car_kw")[15:45].sum()
 

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -52,13 +53,15 @@ def loss_kw(world, reading):
 
 
 def periodic(world, objective):
-    method = PeriodicOpf(world.grid, OpfSettings(objective=objective))
+    reference = []
+    feedback = SimpleNamespace(set_reference=reference.append)
+    method = PeriodicOpf(world.grid, OpfSettings(objective=objective), feedback)
     planner = pickle.loads(pickle.dumps(method.planner))
 
     def control(measurement):
         if (request := method.request(measurement, measurement.time_s)) is not None:
             method.adopt(planner(pickle.loads(pickle.dumps(request))))
-        return method.reference
+        return reference[-1], world.grid.inverters.kva
 
     return control
 

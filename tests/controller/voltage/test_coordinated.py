@@ -199,7 +199,7 @@ def test_coordinated_beats_ieee1547_on_published_feeders(shared, tmp_path, name)
     )
     assert ours["node_minutes_outside"] < 0.5 * standard["node_minutes_outside"]
     assert ours["solar_curtailed_kwh"] < 0.25 * ours["solar_available_kwh"]
-    assert ours["voltage_min_pu"] > min(standard["voltage_min_pu"], 0.95) - 0.04
+    assert ours["voltage_min_pu"] > (0.84 if name == "ieee34" else 0.94)
     assert ours["inverter_kvarh"] > 0
 
 

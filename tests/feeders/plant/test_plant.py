@@ -68,9 +68,7 @@ def test_solution_and_losses_are_those_of_an_independent_opendss_solve(plant, se
         state.voltage_pu, [expected[node] for node in grid.network.node_names], atol=2e-5
     )
     assert state.head_kw == pytest.approx(-dss.Circuit.TotalPower()[0], abs=0.05)
-    assert made.losses.kw([reading.flow])[0] == pytest.approx(
-        dss.Circuit.Losses()[0] / 1e3, rel=1e-3
-    )
+    assert made.losses_kw([reading])[0] == pytest.approx(dss.Circuit.Losses()[0] / 1e3, rel=1e-3)
 
 
 def test_fit_circle_keeps_the_vars_and_stays_inside():
@@ -120,9 +118,10 @@ def test_devices_fall_back_when_their_setpoints_expire(plant):
 @pytest.mark.parametrize("step_s", [7, 60, 900])
 def test_with_no_controller_at_all_every_car_is_served(plant, step_s):
     made, grid = plant(time__step=f"{step_s}s")
-    drawn = sum(made.step(k, Outside()).state.car_kw.sum() for k in range(grid.timeline.steps))
+    readings = [made.step(k, Outside()) for k in range(grid.timeline.steps)]
+    drawn = sum(reading.state.car_kw.sum() for reading in readings)
     assert drawn * step_s / 3600 == pytest.approx(60 + 6)
-    stays = made.chargers.close(3 * 3600)
+    stays = [stay for reading in readings for stay in reading.stays] + made.last_stays(3 * 3600)
     assert [(s.id, round(s.delivered_kwh, 6)) for s in stays] == [("car", 6), ("van", 60)]
 
 
@@ -135,10 +134,12 @@ def test_a_charger_gives_nothing_below_its_least_rate(plant):
 def test_an_announcement_replaces_the_car_at_a_charger(plant):
     made, _ = plant()
     made.step(0, Outside())
-    state = made.step(1, Outside(announcements=[Announcement(0, 3660, 11, max_kw=99)])).state
+    came = made.step(1, Outside(announcements=[Announcement(0, 3660, 11, max_kw=99)]))
+    state = came.state
     assert (state.cars.max_kw[0], state.car_kw[0]) == (50, pytest.approx(11))
-    assert not len(made.step(2, Outside(announcements=[Announcement(0, 0, 0)])).state.cars)
-    assert [stay.requested_kwh for stay in made.chargers.take_finished()] == [60, 11]
+    left = made.step(2, Outside(announcements=[Announcement(0, 0, 0)]))
+    assert not len(left.state.cars)
+    assert [stay.requested_kwh for stay in (*came.stays, *left.stays)] == [60, 11]
 
 
 def test_a_load_step_and_a_trip_act_for_their_duration_only(plant):
@@ -159,7 +160,7 @@ def test_an_open_switch_leaves_its_section_dead_and_its_inverter_off(plant):
     assert opened.converged and opened.state.voltage_pu[spur] < 0.01
     assert (opened.state.inverter_kw[sign], after.state.inverter_kw[sign]) == (0, -10)
     assert after.state.voltage_pu[spur] == pytest.approx(before.state.voltage_pu[spur], abs=0.005)
-    before_kw, opened_kw = made.losses.kw([before.flow, opened.flow])
+    before_kw, opened_kw = made.losses_kw([before, opened])
     assert 0 < opened_kw < 2 * before_kw
 
 
