@@ -57,6 +57,7 @@ def test_the_coordinator_flattens_the_total(tmp_path):
 interval = "10min"
 [[feeders]]
 name = "cars"
+solar.trace.scale = 1e-6
 [[feeders]]
 name = "works"
 load.scale = 2

@@ -57,5 +57,5 @@ def test_a_controller_is_kept_and_secrets_are_not(tmp_path):
     }
     again = rebuilt(case_in(tmp_path / "mine", keys), tmp_path)
     assert again.scenario.control.voltage == f"{tmp_path / 'moved/controller/my droop.py'}:A"
-    assert not any(b"hunter2" in file.read_bytes() for file in (tmp_path / "moved").iterdir())
+    assert not any(b"hunter2" in file.read_bytes() for file in (tmp_path / "moved").rglob("*.*"))
     assert bundle.without_credentials("mqtts://me:p@ss/?@localhost:1?t=x") == "mqtts://localhost:1"
