@@ -17,4 +17,5 @@ def read_model(model: str | Path, coordinates: Path | None = None) -> Script:
     if coordinates:
         reader.read_coordinates(Path(coordinates))
     commands, origins = tuple(reader.commands), tuple(reader.origins)
-    return Script(commands, reader.places, str(model), origins, reader.notes())
+    dropped = tuple(sorted(reader.dropped))
+    return Script(commands, reader.places, str(model), origins, reader.notes(), dropped)

@@ -1,6 +1,6 @@
 """Inverters, batteries and charging sessions, as arrays. `site` indexes `Grid.sites`."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Self
 
 import numpy as np
@@ -18,7 +18,7 @@ class _Devices:
 
     @classmethod
     def none(cls) -> Self:
-        rest = {field.name: np.zeros(0) for field in fields(cls)[2:]}
+        rest = {item.name: np.zeros(0) for item in fields(cls)[2:]}
         return cls((), np.zeros(0, dtype=np.intp), **rest)
 
 
@@ -26,6 +26,20 @@ class _Devices:
 class Inverters(_Devices):
     kw: Vector  # output when the solar trace is 1
     kva: Vector
+    # Limits within the kVA circle, which are `kva` itself where none is given.
+    max_kw: Vector = field(default_factory=lambda: np.zeros(0))
+    max_absorbed_kvar: Vector = field(default_factory=lambda: np.zeros(0))
+    max_supplied_kvar: Vector = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        for name in ("max_kw", "max_absorbed_kvar", "max_supplied_kvar"):
+            given = getattr(self, name)
+            limit = np.clip(given, 0, self.kva) if len(given) else np.array(self.kva, float)
+            object.__setattr__(self, name, limit)
+
+    def possible_kvar(self, kvar: Vector) -> Vector:
+        """Clamp each inverter's vars, positive when absorbed, to its limits."""
+        return np.minimum(np.maximum(kvar, -self.max_supplied_kvar), self.max_absorbed_kvar)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from gridloop_feeders.opendss.choices import wrong_choice
 from gridloop_feeders.opendss.contexts import borrow_context, release_circuit
 from gridloop_feeders.opendss.script import Script
-from gridloop_feeders.opendss.syntax import quote
+from gridloop_feeders.opendss.syntax import quote, split
 
 __all__ = ["build_circuit", "compiled", "operate_switch", "release_circuit", "settle"]
 
@@ -88,8 +89,15 @@ def _compile(dss: Any, script: Script) -> None:
         except DSSException as error:
             if command != "solve":  # the model's own iteration limits may be too low
                 what = f"OpenDSS refuses this: {_reason(error)}"
-                remedy = "Correct the line. Whatever it refers to must be defined above it."
-                raise script.error(index, what, remedy) from None
+                raise script.error(index, what, _remedy(command)) from None
+
+
+def _remedy(command: str) -> str:
+    _, *arguments = split(command)
+    kind = arguments[0].value.partition(".")[0].lower() if arguments else ""
+    if complaint := wrong_choice(kind, arguments):
+        return f"Correct the line: {complaint}"
+    return "Correct the line. Whatever it refers to must be defined above it."
 
 
 def _reason(error: Any) -> str:

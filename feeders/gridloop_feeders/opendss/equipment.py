@@ -71,6 +71,9 @@ def _devices(dss: Any) -> ModelDevices:
         site=site[: len(solar)],
         kw=np.array([_solar_kw(pv) for pv in solar], float),
         kva=np.array([pv.kVA for pv in solar], float),
+        max_kw=np.array([_max_kw(pv) for pv in solar], float),
+        max_absorbed_kvar=np.array([abs(pv.kvarMaxAbs) for pv in solar], float),
+        max_supplied_kvar=np.array([abs(pv.kvarMax) for pv in solar], float),
     )
     taken = set(inverters.ids)
     ids = tuple(f"storage_{s.Name}" if s.Name in taken else s.Name for s in stores)
@@ -111,6 +114,11 @@ def _solar_kw(pv: Any) -> float:
     """Return the output when the sun's multiplier is 1. OpenDSS scales it by `irradiance` too."""
     shaped = any(_shape_of(pv, kind) is not None for kind in SHAPE_KINDS)
     return float(pv.Pmpp * (pv.Irradiance if shaped else 1.0))
+
+
+def _max_kw(pv: Any) -> float:
+    """OpenDSS holds the output to `%Pmpp` of the panels' rating, even in a sun above 1."""
+    return float(pv.Pmpp * pv.pctPmpp / 100)
 
 
 def _batteries(stores: list[Any], ids: tuple[str, ...], site: Indices) -> Batteries:

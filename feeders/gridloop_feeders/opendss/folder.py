@@ -52,9 +52,13 @@ class Folder:
             "Copy the model's whole folder, or correct the name.",
         )
 
+    def identity(self, path: Path) -> Path:
+        """Return what is the same for all names of one file."""
+        return path.resolve()
+
     def read_bytes(self, path: Path) -> bytes:
         try:
-            self._bytes += path.stat().st_size
+            self._bytes += self._size(path)
             self._reads += 1
             if self._bytes > MAX_BYTES or self._reads > MAX_READS:
                 raise StatementError(
@@ -62,7 +66,7 @@ class Folder:
                     f"or {MAX_READS:,} files.",
                     "Give long recordings as traces, and include each file once.",
                 )
-            return path.read_bytes()
+            return self._content(path)
         except OSError as error:
             raise StatementError(
                 f"{path.name} cannot be read: {error.strerror}.", "Check its permissions."
@@ -85,18 +89,30 @@ class Folder:
             return None
 
     def _spelling(self, place: Path, part: str) -> str:
-        if (place / part).exists():
+        if self._has(place, part):
             return part
         if place not in self._listings:
             self._listings[place] = {}
-            for entry in sorted(place.iterdir()):
-                self._listings[place].setdefault(entry.name.casefold(), []).append(entry.name)
+            for name in self._names_in(place):
+                self._listings[place].setdefault(name.casefold(), []).append(name)
         matches = self._listings[place].get(part.casefold(), [part])
         if len(matches) > 1:
             raise StatementError(
                 f"{part!r} could be {' or '.join(matches)}.", "Write the name in its exact case."
             )
         return matches[0]
+
+    def _has(self, place: Path, name: str) -> bool:
+        return (place / name).exists()
+
+    def _names_in(self, place: Path) -> list[str]:
+        return sorted(entry.name for entry in place.iterdir())
+
+    def _size(self, path: Path) -> int:
+        return path.stat().st_size
+
+    def _content(self, path: Path) -> bytes:
+        return path.read_bytes()
 
 
 def _decode(data: bytes) -> str:

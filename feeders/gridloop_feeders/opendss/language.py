@@ -24,9 +24,18 @@ CIRCUIT_OPTIONS = frozenset(
         *("cktmodel", "longlinecorrection", "loadmodel", "loadmult", "genmult", "controlmode"),
         *("tolerance", "maxiterations", "miniterations", "maxcontroliter", "algorithm"),
         *("allocationfactors", "cfactors", "numallociterations", "%normal"),
-        *("keeplist", "keepload", "reduceoption", "zmag"),
+        *("keeplist", "keepload", "reduceoption", "zmag", "neglectloady"),
+        *("defaultdaily", "defaultyearly", "pricesignal", "pricecurve"),
     }
 )
+# What other releases of OpenDSS call a class or a property.
+RENAMED_CLASSES = {
+    f"{kind}2": kind for kind in ("pvsystem", "storage", "invcontrol", "storagecontroller")
+}
+RENAMED_PROPERTIES = {
+    "pvsystem": {"pctpmpp": "%pmpp", "kvarlimit": "kvarmax"},
+    "storage": {"kvarlimit": "kvarmax"},
+}
 WRITES_FILES = frozenset({"debugtrace", "memorymapping"})
 LOADS_LIBRARY = frozenset({"usermodel", "shaftmodel", "dynadll"})
 # The engine allocates memory by these before it sees any data.

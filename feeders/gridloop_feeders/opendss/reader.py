@@ -10,6 +10,8 @@ from pathlib import Path
 
 from gridloop_feeders.base.errors import InputError, problem
 from gridloop_feeders.opendss import language as words
+from gridloop_feeders.opendss.archive import opened
+from gridloop_feeders.opendss.choices import as_meant
 from gridloop_feeders.opendss.coordinates import Places, parse_coordinates
 from gridloop_feeders.opendss.folder import Folder
 from gridloop_feeders.opendss.inline import Inliner, number
@@ -28,6 +30,8 @@ MAX_DEPTH = 50
 MAX_SOLVES = 10  # a study's later solves do not change the circuit
 PLACE_MARK = "!setbusxy "  # a comment, since OpenDSS refuses coordinates of a bus that it lacks
 
+_SET_FREQUENCY = "set defaultbasefrequency="
+_USUAL_HZ = "60"
 _VARIABLE = re.compile(r"@[^.^]*")
 
 
@@ -36,6 +40,7 @@ class Reader:
         self.commands: list[str] = []
         self.origins: list[tuple[str, int]] = []
         self.places: Places = {}
+        self.dropped: set[str] = set()  # options and properties that the engine is not given
         self._folder = Folder(master.parent)
         self._language = words.language()
         self._inline = Inliner(self._folder)
@@ -51,7 +56,9 @@ class Reader:
 
     def read(self, master: Path) -> None:
         try:
-            self._include(self._given(master))
+            with opened(master) as (self._folder, file):
+                self._inline = Inliner(self._folder)
+                self._include(file)
         except StatementError as error:
             file, line = self._origin
             place = f"line {line}" if line else None
@@ -62,7 +69,9 @@ class Reader:
 
     def read_coordinates(self, file: Path) -> None:
         try:
-            if not self._place(self._given(file), latitude_first=False):
+            with opened(file) as (folder, found):
+                places = self._place(folder, found, latitude_first=False)
+            if not places:
                 raise StatementError("it holds no coordinates.", "Write `bus, x, y` on each line.")
         except StatementError as error:
             raise InputError(problem(file, None, error.what, error.remedy)) from None
@@ -76,23 +85,14 @@ class Reader:
             notes.append(f"Not run from the model: {', '.join(sorted(self._skipped))}.")
         return tuple(notes)
 
-    def _given(self, path: Path) -> Path:
-        found = Folder(Path()).find(str(path), by_tail=False)
-        if found is None:
-            what = "this is a folder, not a file." if path.is_dir() else "there is no such file."
-            raise StatementError(what, "Check the path.")
-        return found
-
     def _include(self, path: Path, stay: bool = False) -> None:
-        if (real := path.resolve()) in self._open or len(self._open) >= MAX_DEPTH:
+        if (real := self._folder.identity(path)) in self._open or len(self._open) >= MAX_DEPTH:
             chain = " > ".join(file.name for file in (*self._open[-5:], real))
             raise StatementError(
                 f"the files include one another in a circle, or over {MAX_DEPTH} deep: {chain}.",
                 "Remove this line.",
             )
         text = self._folder.read_text(path)
-        if not self._open:
-            self._folder.home = path.parent
         before, self._folder.current, file = self._folder.current, path.parent, str(path)
         self._open.append(real)
         for line_number, line in numbered_lines(text):
@@ -157,6 +157,7 @@ class Reader:
         written = arguments[0].value if arguments else ""
         kind, dot, name = written.partition(".")
         kind, name = (kind.lower(), name) if dot else (self._active.partition(".")[0], written)
+        kind = words.RENAMED_CLASSES.get(kind, kind)
         if not name or not kind:
             raise StatementError("no object is named.", "Name one as in `Line.L1`.")
         if kind != "circuit" and kind not in self._language.properties:
@@ -206,12 +207,21 @@ class Reader:
     def _write(self, verb: str, target: str, arguments: list[Argument]) -> None:
         kind = self._active.partition(".")[0]
         if kind == "monitor":  # the run has a record of its own
+            self.dropped.add("monitors")
             return
         known = self._language.properties[kind]
+        if renamed := words.RENAMED_PROPERTIES.get(kind):
+            arguments = [Argument(renamed.get(name, name), value) for name, value in arguments]
         kept = []
         for argument in words.name_arguments(arguments, known, f"a property of {kind}"):
-            if words.is_wanted(kind, argument):
-                kept += self._inline(self._active, argument)
+            if not words.is_wanted(kind, argument):
+                self.dropped.add(f"{kind} {argument.name}")
+                continue
+            for inlined in self._inline(self._active, argument):
+                meant, remark = as_meant(kind, inlined)
+                kept.append(meant)
+                if remark:
+                    self._remark(remark)
         self._emit(f"{verb} {quote(target)} {join(kept)}".rstrip())
 
     def _set(self, command: str, arguments: list[Argument]) -> None:
@@ -220,6 +230,8 @@ class Reader:
         for name, value in options:
             if name in words.CIRCUIT_OPTIONS:
                 self._emit(f"set {join(self._inline('', Argument(name, value)))}")
+                if name == "defaultbasefrequency":
+                    self._move_before_circuit(value)
             elif name == "datapath":
                 self._change_folder(name, [Argument("", value)])
             elif name == "allowduplicates":
@@ -230,12 +242,31 @@ class Reader:
                 self._remark("load growth by `year` is not applied.")
             elif name == "mode":
                 snapshot = value.lower().startswith("s")
+                if not snapshot:
+                    self.dropped.add(f"set mode={value.lower()[:20]}")
+            elif name != "year":
+                self.dropped.add(f"set {name}")
         if command == "solve" and snapshot and self._solves < MAX_SOLVES:
             self._solves += 1
             self._emit("solve")
 
+    def _move_before_circuit(self, frequency: str) -> None:
+        """Elements keep the frequency that they were made with, and a source at another is dead.
+
+        OpenDSS remembers this option, so such a model works for its author from the second run on.
+        """
+        earlier = [c for c in self.commands[:-1] if c.startswith(_SET_FREQUENCY)]
+        before = earlier[-1].removeprefix(_SET_FREQUENCY) if earlier else _USUAL_HZ
+        if self._defined and number(before) != number(frequency):
+            for index, command in enumerate(self.commands):
+                if command.startswith(_SET_FREQUENCY):
+                    self.commands[index] = self.commands[-1]
+            self.commands.insert(0, self.commands.pop())
+            self.origins.insert(0, self.origins.pop())
+            self._remark("the frequency is set late; it is taken to hold for the whole model.")
+
     def _clear(self, *_: object) -> None:
-        kept = [i for i, c in enumerate(self.commands) if c.startswith("set defaultbasefreq")]
+        kept = [i for i, c in enumerate(self.commands) if c.startswith(_SET_FREQUENCY)]
         self.commands = [self.commands[i] for i in kept]
         self.origins = [self.origins[i] for i in kept]
         self._defined.clear()
@@ -266,10 +297,10 @@ class Reader:
         except StatementError:
             self._remark("the file of coordinates is missing.")
         else:
-            self._place(file, latitude_first=command == "latlongcoords")
+            self._place(self._folder, file, latitude_first=command == "latlongcoords")
 
-    def _place(self, file: Path, latitude_first: bool) -> Places:
-        places, unread = parse_coordinates(self._folder.read_text(file), latitude_first)
+    def _place(self, folder: Folder, file: Path, latitude_first: bool) -> Places:
+        places, unread = parse_coordinates(folder.read_text(file), latitude_first)
         self.places.update(places)
         for row in unread:
             self._remarks.setdefault("no coordinates could be read.", []).append((str(file), row))

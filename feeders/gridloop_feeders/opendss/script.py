@@ -18,6 +18,7 @@ class Script:
     name: str = field(default="the model", compare=False)  # its master file or bundled name
     origins: tuple[tuple[str, int], ...] = field(default=(), compare=False)  # file and line
     notes: tuple[str, ...] = field(default=(), compare=False)  # what was assumed or skipped
+    dropped: tuple[str, ...] = field(default=(), compare=False)  # options that were not passed on
 
     def text(self) -> str:
         """Return one flat .dss file, which `read_script` reads back to the same circuit."""
