@@ -9,6 +9,11 @@ def level(name: str) -> str:
     return quote(name, safe="")
 
 
+def carries_events(topic: str) -> bool:
+    """Return whether every message on this topic counts, rather than only the newest."""
+    return topic.endswith(("/session", "/command", "/reply"))
+
+
 @dataclass(frozen=True)
 class Topics:
     prefix: str

@@ -18,7 +18,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import IO, Any
 
-from gridloop_feeders.base.errors import InputError, RunError
+from gridloop_feeders.base.errors import InputError, LastingError, RunError
 
 GRACE_S = 8.0  # from being asked to stop until the child ends itself
 _LENGTH = struct.Struct("<Q")
@@ -82,6 +82,8 @@ def _main() -> None:
     except EOFError:
         status = 0
     except (InputError, RunError) as error:
+        if isinstance(error, LastingError):
+            parent.tell("lasting")
         parent.tell("error", str(error))
     except Exception as error:
         traceback.print_exc()

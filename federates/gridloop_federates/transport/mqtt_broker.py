@@ -2,11 +2,16 @@
 
 import asyncio
 import logging
+import sys
+from contextlib import suppress
 from typing import Any
 
 from gridloop_federates.processes.child import Parent
 from gridloop_federates.transport.mqtt import run_async
 from gridloop_federates.transport.ports import LOOPBACK, serve_on_free_port
+
+_CONNECT_5 = b"\x00\x04MQTT\x05"  # the name and level of the protocol, after 2 to 5 bytes of header
+_WRONG_VERSION = b"\x20\x02\x00\x01"  # the CONNACK that MQTT 3.1.1 prescribes in section 3.1.2.2
 
 
 class _Payload(bytes):
@@ -27,6 +32,21 @@ async def _serve(port: int, parent: Parent) -> None:
     from amqtt.errors import BrokerError
 
     class QuietBroker(Broker):
+        async def stream_connected(
+            self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, listener_name: str
+        ) -> None:
+            """amqtt misreads a CONNECT of MQTT 5, and waits for ever for more of it."""
+            first = b""
+            with suppress(OSError):
+                first = await reader.read(sys.maxsize)  # all that has come, so it can be put back
+            if _CONNECT_5 in first[: 5 + len(_CONNECT_5)]:
+                writer.write(_WRONG_VERSION)
+            elif first and not reader.at_eof():
+                reader.feed_data(first)
+                await super().stream_connected(reader, writer, listener_name)
+            writer.close()
+
+        # The one private name of amqtt that we use. Its minor version is held, and a test looks.
         async def _broadcast_message(
             self, session: Any, topic: str | None, data: Any, force_qos: int | None = None
         ) -> None:

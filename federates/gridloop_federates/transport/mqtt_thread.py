@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from typing import NamedTuple
 
+from gridloop_federates.messages.topics import carries_events
 from gridloop_federates.settings import MqttSettings
 from gridloop_federates.transport.mqtt import MqttClient, run_async
 
@@ -26,6 +27,7 @@ class MqttThread:
 
     def __init__(self, settings: MqttSettings, role: str, subscriptions: Sequence[str]) -> None:
         self.inbox: queue.SimpleQueue[Arrival | bool] = queue.SimpleQueue()
+        self._refused = False
         started: Future[None] = Future()
 
         def changed(connected: bool) -> None:
@@ -47,12 +49,21 @@ class MqttThread:
         started.result()
 
     def publish(self, topic: str, payload: bytes) -> None:
-        self._loop.call_soon_threadsafe(self._client.publish, topic, payload)
+        """Send a current value. The first call after the broker has refused something raises."""
+        if self._client.refusal is not None and not self._refused:
+            self._refused = True  # so that a run that is closing can go on to close
+            raise self._client.refusal
+        self._loop.call_soon_threadsafe(self._publish, topic, payload)
 
     def close(self) -> None:
         self._loop.call_soon_threadsafe(self._closing.set)
         self._thread.join(3)
 
+    def _publish(self, topic: str, payload: bytes) -> None:
+        if self._client.refusal is None:
+            self._client.publish(topic, payload)
+
     def _arrive(self, topic: str, payload: bytes, retained: bool) -> None:
-        if self.inbox.qsize() < _MOST_WAITING:
+        waiting = self.inbox.qsize()
+        if waiting < _MOST_WAITING or (carries_events(topic) and waiting < 2 * _MOST_WAITING):
             self.inbox.put(Arrival(time.monotonic(), topic, payload, retained))

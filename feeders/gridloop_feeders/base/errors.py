@@ -19,6 +19,10 @@ class RunError(Exception):
     """A run that had started cannot go on."""
 
 
+class LastingError(RunError):
+    """Starting the process again would meet the same error, as with a setting of a server."""
+
+
 def problem(file: object, place: str | None, what: str, remedy: str) -> str:
     """Word one problem: `sessions.csv, row 14: what is wrong.`, then the remedy."""
     return f"{file}, {place}: {what}\n{remedy}" if place else f"{file}: {what}\n{remedy}"

@@ -19,6 +19,7 @@ from gridloop_feeders.base.errors import RunError
 
 CONFIRM_S = 5.0
 CONFIRM_MODE_S = 120.0  # the new method is built first, which takes a while on a large feeder
+_REPEAT_S = 1.0
 _MOST_FEEDERS = 256
 
 
@@ -35,6 +36,7 @@ class LiveLoop:
         self._feeders: dict[str, WatchedFeeder] = {}
         self._topics: dict[str, Topics] = {}
         self._awaited: dict[str, asyncio.Future[Reply]] = {}
+        self._in_control: set[str] = set()  # runs whose controller has lately sent its state
 
     def feeders(self) -> Mapping[str, WatchedFeeder]:
         """Return the lone feeder or the named ones, whichever spoke last.
@@ -54,14 +56,29 @@ class LiveLoop:
             raise RunError("The MQTT broker is unreachable, so the command was not sent.")
         order = Order(run=run, id=secrets.token_hex(8), command=command)
         answer = self._awaited[order.id] = asyncio.get_running_loop().create_future()
-        self.mqtt.publish_each(self._topics[name].command, msgspec.json.encode(order))
         try:
             patience_s = CONFIRM_MODE_S if isinstance(command, SetMode) else CONFIRM_S
-            return await asyncio.wait_for(answer, patience_s)
+            async with asyncio.timeout(patience_s):
+                await self._send_until_answered(name, order, answer)
+            return answer.result()
         except TimeoutError:
             raise RunError("The controller has not confirmed the command.") from None
         finally:
             del self._awaited[order.id]
+
+    async def _send_until_answered(
+        self, name: str, order: Order, answer: asyncio.Future[Reply]
+    ) -> None:
+        """A broker or a controller that restarts forgets an order. A repeat does no harm."""
+        repeat = True
+        while not answer.done():
+            if self.mqtt.refusal is not None:
+                raise self.mqtt.refusal
+            if repeat:
+                self.mqtt.publish_each(self._topics[name].command, msgspec.json.encode(order))
+            self._in_control.discard(order.run)
+            await asyncio.wait([answer], timeout=_REPEAT_S)
+            repeat = order.run in self._in_control
 
     def hear(self, topic: str, payload: bytes, retained: bool) -> None:
         prefix, _, what = topic.rpartition("/")
@@ -90,6 +107,8 @@ class LiveLoop:
         if what == "state":
             if (state := msgspec.msgpack.decode(payload, type=State)).run == feeder.run:
                 feeder.hear_state(state)
+                if self._awaited:
+                    self._in_control.add(state.run)
         elif what == "health":
             if (health := msgspec.json.decode(payload, type=Health)).run == feeder.run:
                 feeder.hear_health(health)

@@ -138,7 +138,8 @@ class SupervisedLoop:
         too_often = (
             len(self._restarts) == _RESTARTS and now - self._restarts[0] < _RESTARTS_WITHIN_S
         )
-        if self._broker is None or not self.began or too_often or (failed and self._lockstep):
+        hopeless = "lasting" in self._controller.said or (failed and self._lockstep)
+        if self._broker is None or not self.began or too_often or hopeless:
             raise RunError(why)
         self._tell(f"{why} The devices fall back while the controller restarts.")
         self._restarts.append(now)
