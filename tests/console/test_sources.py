@@ -66,7 +66,7 @@ class Broker:
 @pytest.fixture
 def broker(steps, monkeypatch):
     made = Broker(steps)
-    monkeypatch.setattr(watched, "time", SimpleNamespace(monotonic=lambda: made.now))
+    monkeypatch.setattr(watched, "time", SimpleNamespace(perf_counter=lambda: made.now))
     return made
 
 

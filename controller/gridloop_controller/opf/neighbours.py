@@ -10,7 +10,6 @@ with the wave that it had.
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from gridloop_controller.opf.ports import FeederPorts, Name
@@ -18,6 +17,7 @@ from gridloop_controller.opf.problem import Answer, Problem
 from gridloop_controller.opf.projection import nearest
 from gridloop_controller.opf.replies import Replies
 from gridloop_feeders.base.arrays import Indices, Mask, Phasors, Vector
+from gridloop_feeders.base.compiling import compiled
 from gridloop_feeders.powerflow.branchflow.sweep import BackwardForward
 
 RELAXATION = 0.9  # 0.5 is plain ADMM; nearer 1, news crosses the feeder like a wave
@@ -117,7 +117,7 @@ class Neighbours:
         return Answer(self.dispatch, flow.voltage, flow.loss, cost, done, converged)
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@compiled(error_model="numpy", fastmath={"reassoc", "contract"})
 def _rounds(
     waves: Phasors,
     sent: Phasors,
@@ -174,6 +174,6 @@ def _rounds(
     return worst / (2 * (1 - RELAXATION))
 
 
-@numba.njit(cache=True)
+@compiled()
 def _clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)

@@ -5,12 +5,12 @@ Sensitivities come in single precision, since reading them from memory is most o
 
 import re
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-import numba
 import numpy as np
 
 from gridloop_feeders.base.arrays import Matrix, Vector
+from gridloop_feeders.base.compiling import compiled
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _ARRAYS = {"vector": "f8[::1]", "matrix": "f8[:, ::1]", "row": "f4[::1]", "rows": "f4[:, ::1]"}
@@ -23,15 +23,7 @@ _LEAST_REACH = 0.05
 def _compiled(signature: str) -> Callable[[_Function], _Function]:
     """Compile at import, so that no step waits for it."""
     signature = re.sub(r"\w+", lambda word: _ARRAYS.get(word[0], word[0]), signature)
-    options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "nogil": True}
-
-    def build(function: _Function) -> _Function:
-        try:
-            return cast(_Function, numba.njit(signature, cache=True, **options)(function))
-        except RuntimeError:  # there is nowhere to keep a cache
-            return cast(_Function, numba.njit(signature, **options)(function))
-
-    return build
+    return compiled(signature, fastmath={"reassoc", "contract"}, nogil=True)
 
 
 @_compiled("f8(row, vector)")

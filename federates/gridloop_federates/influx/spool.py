@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 from gridloop_federates.influx.client import InfluxClient, PointsRefused, pack
 from gridloop_federates.influx.points import BATCH_POINTS
+from gridloop_feeders.base.files import move_into_place
 
 _NAME = re.compile(r"\d+-\d+-(\d+)\.lp\.gz")  # time, process, points
 _BLOCK_BYTES = 4096  # a file takes whole blocks of the disk
@@ -55,7 +56,7 @@ class Spool:
             try:
                 self._folder.mkdir(parents=True, exist_ok=True)
                 draft.write_bytes(packed)
-                draft.replace(path)
+                move_into_place(draft, path)
             except OSError as error:
                 self._lose(points, f"the spool cannot be written: {error.strerror}")
                 _remove(draft)

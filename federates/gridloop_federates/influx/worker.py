@@ -47,8 +47,8 @@ class InfluxWorker:
         self._finish()
 
     def _finish(self) -> None:
-        deadline = time.monotonic() + DRAIN_S
-        while self._spool.waiting and time.monotonic() < deadline:
+        deadline = time.perf_counter() + DRAIN_S
+        while self._spool.waiting and time.perf_counter() < deadline:
             self._wake.set()
             time.sleep(0.05)
         self._spool.tidy()

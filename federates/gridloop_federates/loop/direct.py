@@ -36,7 +36,7 @@ class DirectLoop(Driver):
     def answer(self, measurement: Measurement) -> Setpoints:
         """Hand a measurement to the controller, and its setpoints and events to the feeder."""
         setpoints = self.engine.step(measurement)
-        self.feeder.answer(setpoints, time.monotonic())
+        self.feeder.answer(setpoints, time.perf_counter())
         while self.engine.events:
             self.feeder.log(self.engine.events.pop(0))
         if self.log is not None:

@@ -47,7 +47,7 @@ class FeederLoop:
         self._plant = spec.plant.build(read_loads=len(self._meters.load_meters) > 0)
         self._link: FaultyLink[Setpoints] = FaultyLink(spec.link_events, self._step_s, spec.seed)
         self._plans = PlanTotals()
-        self._began = time.monotonic()
+        self._began = time.perf_counter()
         self._healthy = {"converged": True, "controlled": True}
         self._counts: Counter[str] = Counter()
         self.refused: Counter[str] = Counter()
@@ -87,7 +87,7 @@ class FeederLoop:
         self.summary = self.record.close(status, text)
 
     def start_clock(self) -> None:
-        self._began = time.monotonic()
+        self._began = time.perf_counter()
         self.pace.set_speed(self.pace.speed, 0)
 
     def incoming(self) -> Outside:
@@ -99,7 +99,7 @@ class FeederLoop:
 
     def step(self, outside: Outside) -> Measurement | None:
         """Take one step. Return what the controller gets to see of it, if anything."""
-        step, pace, started = self.next_step, self.pace, time.monotonic()
+        step, pace, started = self.next_step, self.pace, time.perf_counter()
         self.check_overrun(started)
         self.logging_inputs |= not pace.lockstep
         if self.logging_inputs:
@@ -178,6 +178,6 @@ class FeederLoop:
             "refused_messages": dict(self.refused),
             "loop_gain": self._spec.loop_gain,
             "tape_from": self._logged_from,
-            "wall_s": time.monotonic() - self._began,
+            "wall_s": time.perf_counter() - self._began,
             **self.stopwatch.figures(),
         }

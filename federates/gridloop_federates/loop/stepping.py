@@ -17,7 +17,7 @@ class Driver(ABC):
     def wait_until_due(self) -> None:
         pace = self.feeder.pace
         if not pace.lockstep:
-            time.sleep(max(pace.due(self.feeder.next_step) - time.monotonic(), 0))
+            time.sleep(max(pace.due(self.feeder.next_step) - time.perf_counter(), 0))
 
     def incoming(self) -> Outside:
         """Return all that reaches the plant at the next step."""

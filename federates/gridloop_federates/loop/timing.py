@@ -29,7 +29,7 @@ class Pace:
         self.speed = speed
         self.lockstep = isinstance(speed, str)
         self.period_s = 0.0 if isinstance(speed, str) else self._step_s / speed
-        self._anchor = (time.monotonic(), step - lead)
+        self._anchor = (time.perf_counter(), step - lead)
 
     def due(self, step: int) -> float:
         moment, anchored_step = self._anchor
@@ -66,7 +66,7 @@ class Stopwatch:
     def finish(self) -> None:
         while self._open:
             step, started, lateness_ms, deadline = self._open[0]
-            if deadline > time.monotonic():  # the run was stopped first
+            if deadline > time.perf_counter():  # the run was stopped first
                 self._open[0] = (step, started, lateness_ms, math.inf)
             self._close(math.inf)
 

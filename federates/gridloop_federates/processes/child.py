@@ -16,8 +16,10 @@ import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import IO, Any
 
+from gridloop_federates.processes.output import escape_what_cannot_be_printed
 from gridloop_feeders.base.errors import InputError, LastingError, RunError
 
 GRACE_S = 8.0  # from being asked to stop until the child ends itself
@@ -44,6 +46,11 @@ class Parent:
     def __init__(self) -> None:
         self._out = os.fdopen(os.dup(1), "wb")
         os.dup2(2, 1)  # whatever else prints must not land in the pipe
+        # Nor may anything else touch the other pipe: on Windows, a library that looks at standard
+        # input as it loads hangs while a thread is reading from it (NumPy issue 24290).
+        self._in = os.fdopen(os.dup(0), "rb")
+        with Path(os.devnull).open("rb") as nothing:
+            os.dup2(nothing.fileno(), 0)
         self._lock = threading.Lock()
         self._messages: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self.stopping = threading.Event()
@@ -61,7 +68,7 @@ class Parent:
         return pickle.loads(payload)
 
     def _listen(self) -> None:
-        with os.fdopen(os.dup(0), "rb") as pipe:
+        with self._in as pipe:
             while (payload := receive(pipe)) is not None:
                 self._messages.put(payload)
         self._messages.put(None)
@@ -71,6 +78,9 @@ class Parent:
 
 
 def _main() -> None:
+    if sys.platform == "win32":
+        import numpy  # noqa: F401  # before any thread reads; see `Parent`
+    escape_what_cannot_be_printed()
     parent, status = Parent(), 1
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, lambda *_: parent.stopping.set())

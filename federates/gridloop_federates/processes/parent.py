@@ -32,7 +32,7 @@ class Process:
         )
         self.pid = self._child.pid
         self.said: dict[str, Any] = {}  # the newest message of each kind
-        self.heard_at = time.monotonic()
+        self.heard_at = time.perf_counter()
         self._ended = False
         self._news = threading.Condition()
         self._listener = threading.Thread(target=self._listen, name=role, daemon=True)
@@ -90,7 +90,7 @@ class Process:
             while (payload := receive(pipe)) is not None:
                 kind, content = pickle.loads(payload)
                 with self._news:
-                    self.said[kind], self.heard_at = content, time.monotonic()
+                    self.said[kind], self.heard_at = content, time.perf_counter()
                     self._news.notify_all()
         with self._news:
             self._ended = True

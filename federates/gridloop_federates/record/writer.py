@@ -21,6 +21,7 @@ from gridloop_federates.record.streams import StreamWriter
 from gridloop_federates.record.summary import RunningSummary
 from gridloop_feeders.base.arrays import Vector
 from gridloop_feeders.base.errors import RunError
+from gridloop_feeders.base.files import move_into_place
 from gridloop_feeders.plant.chargers import Stay
 from gridloop_feeders.plant.interface import Reading
 
@@ -36,7 +37,7 @@ def write_json(path: Path, content: Any) -> None:
     """Replace a file in one move, so that a reader never sees half of it."""
     draft = path.with_suffix(".tmp")
     draft.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
-    draft.replace(path)
+    move_into_place(draft, path)
 
 
 def _take(queue: deque[T], most: int | None = None) -> list[T]:
@@ -96,7 +97,7 @@ class RecordWriter:
 
     def catch_up(self) -> None:
         """Call when the steps' thread is about to wait, so that writing holds no step up."""
-        if len(self._readings) >= self._block_steps or time.monotonic() > self._flush_at:
+        if len(self._readings) >= self._block_steps or time.perf_counter() > self._flush_at:
             self._wake.set()
 
     def take_turn(self) -> None:
@@ -145,7 +146,7 @@ class RecordWriter:
             self._error = error
 
     def _flush(self) -> None:
-        self._flush_at = time.monotonic() + FLUSH_S
+        self._flush_at = time.perf_counter() + FLUSH_S
         for _ in range(-(-len(self._readings) // self._block_steps)):
             readings = _take(self._readings, self._block_steps)
             block = Block.gather(readings, self._losses_kw(readings))
@@ -170,12 +171,13 @@ class RecordWriter:
                 self._checksums.setdefault(name, Checksum())
                 with (self._folder / name).open("ab") as file:
                     file.write(msgspec.json.Encoder().encode_lines(lines))
-        if self._closing or time.monotonic() > self._progress_at:
-            self._progress_at = time.monotonic() + FLUSH_S / 2
+        if self._closing or time.perf_counter() > self._progress_at:
+            self._progress_at = time.perf_counter() + FLUSH_S / 2
             self._follow_checksums()
             self.figures = self._summary.figures()
             progress = {"process": self._process, **self.figures, **self._extras()}
-            write_json(self._folder / fmt.PROGRESS, progress)
+            with suppress(PermissionError):  # on Windows a reader can keep it; the next will do
+                write_json(self._folder / fmt.PROGRESS, progress)
 
     def _follow_checksums(self) -> None:
         """Keep up as the files grow, so that the end of a long run need not read them again."""

@@ -85,7 +85,7 @@ class ControllerFederate:
         self._to_devices: FaultyLink[Setpoints] = FaultyLink(
             spec.link_events, spec.layout.step_s, spec.control.seed
         )
-        self._speed, self._heard_at = spec.speed, time.monotonic()
+        self._speed, self._heard_at = spec.speed, time.perf_counter()
         self._ended: RunError | bool = False
 
     async def run(self) -> None:
@@ -154,7 +154,7 @@ class ControllerFederate:
         engine = self._engine
         arrivals = [self._arrivals.popleft() for _ in range(len(self._arrivals))]
         measurement, context = arrivals[-1]
-        self._heard_at = time.monotonic()
+        self._heard_at = time.perf_counter()
         if context.journal[0] == self._name and self._unconfirmed:
             self._forget(context.journal[1] - self._confirmed)
         if self._answer is None:
@@ -188,7 +188,7 @@ class ControllerFederate:
     def _send(self, setpoints: Setpoints) -> None:
         frame = frames.setpoint_frame(setpoints, self._run, self._journal())
         self._mqtt.publish(self._setpoint_topic, frames.encode(frame))
-        self._answer = (setpoints, time.monotonic())
+        self._answer = (setpoints, time.perf_counter())
         self._sent.set()
 
     def _send_to_devices(self, setpoints: Setpoints) -> None:
@@ -239,7 +239,7 @@ class ControllerFederate:
         with suppress(ValueError, RecursionError):
             health = msgspec.json.decode(payload, type=telemetry.Health)
             if health.run == self._run:
-                self._speed, self._heard_at = health.speed, time.monotonic()
+                self._speed, self._heard_at = health.speed, time.perf_counter()
 
     def _linked(self, connected: bool) -> None:
         if connected:
@@ -253,19 +253,19 @@ class ControllerFederate:
             await self._between_steps()
             self._publish_state()
             if self._answer is None:
-                self._heard_at = time.monotonic()
+                self._heard_at = time.perf_counter()
                 if self._spec.restarted:
                     port = int(self._connections.helics_broker.rpartition(":")[2])
                     rejoin = telemetry.Rejoin(run=self._run, port=port)
                     self._mqtt.publish(self._topics.rejoin, msgspec.json.encode(rejoin))
-            elif time.monotonic() - self._answer[1] > telemetry.PERIOD_S:
+            elif time.perf_counter() - self._answer[1] > telemetry.PERIOD_S:
                 self._publish_journal()  # no step carries it while the run is paused
                 self._check_feeder()
             await asyncio.sleep(telemetry.PERIOD_S)
 
     async def _between_steps(self) -> None:
         """If steps come fast, wait until one is answered, so that no setpoint queues behind us."""
-        if self._answer is not None and time.monotonic() - self._answer[1] < _FAST_S:
+        if self._answer is not None and time.perf_counter() - self._answer[1] < _FAST_S:
             self._sent.clear()
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._sent.wait(), _FAST_S)
@@ -273,7 +273,7 @@ class ControllerFederate:
 
     def _check_feeder(self) -> None:
         """In a federation that others run, nobody else would notice that the feeder has gone."""
-        helics, silent_s = self._connections.helics, time.monotonic() - self._heard_at
+        helics, silent_s = self._connections.helics, time.perf_counter() - self._heard_at
         watching = helics.broker and helics.plant == "gridloop" and self._mqtt.connected
         if watching and silent_s > self._connections.stall_s:
             raise RunError(

@@ -83,7 +83,7 @@ class FeederFederate(Driver):
         outside = self.feeder.incoming()
         outside.source_pu = self._read_source()
         if self._devices is not None:
-            outside.reports = self._devices.reports(time.monotonic())
+            outside.reports = self._devices.reports(time.perf_counter())
             outside.announcements = self._devices.take_announcements()
         return outside
 
@@ -91,7 +91,7 @@ class FeederFederate(Driver):
         pace, reading, devices = self.feeder.pace, self.feeder.reading, self._devices
         self._publish(measurement)
         if devices is not None and reading is not None and reading.converged:
-            devices.ask(reading.state, reading.sun_kw, time.monotonic())
+            devices.ask(reading.state, reading.sun_kw, time.perf_counter())
         if pace.lockstep and measurement is not None:
             self.feeder.record.catch_up()
             self._wait_for_answer(measurement)
@@ -109,18 +109,18 @@ class FeederFederate(Driver):
         feeder, pace = self.feeder, self.feeder.pace
         while True:  # a command can change the pace meanwhile
             due = math.inf if pace.paused else pace.due(feeder.next_step)
-            self._receive(min(due - time.monotonic(), telemetry.PERIOD_S))
-            if not pace.paused and time.monotonic() >= pace.due(feeder.next_step):
+            self._receive(min(due - time.perf_counter(), telemetry.PERIOD_S))
+            if not pace.paused and time.perf_counter() >= pace.due(feeder.next_step):
                 return
 
     def _wait_for_answer(self, measurement: Measurement) -> None:
-        step, pace, began = measurement.step, self.feeder.pace, time.monotonic()
+        step, pace, began = measurement.step, self.feeder.pace, time.perf_counter()
 
         def answered(now: float) -> bool:
             return self._filter.newest >= step or not pace.lockstep
 
-        while not self._wait(answered, time.monotonic() + _ASK_AGAIN_S):
-            waited_s = time.monotonic() - began
+        while not self._wait(answered, time.perf_counter() + _ASK_AGAIN_S):
+            waited_s = time.perf_counter() - began
             # Among several feeders, the wait may be for another that an operator has paused.
             if (
                 waited_s > _PATIENCE * self._connections.stall_s
@@ -136,7 +136,7 @@ class FeederFederate(Driver):
         self, over: Callable[[float], bool], until: float = math.inf, poll_s: float = 0.1
     ) -> bool:
         """Take in messages until `over` is true, or the time is up. Return whether it is."""
-        while not over(now := time.monotonic()):
+        while not over(now := time.perf_counter()):
             if now >= until:
                 return False
             self._receive(min(until - now, poll_s))
@@ -146,11 +146,11 @@ class FeederFederate(Driver):
         """Take in what has arrived, after waiting this long for something; keep house meanwhile."""
         if self._parent.stopping.is_set():
             raise KeyboardInterrupt
-        if (now := time.monotonic()) >= self._next_beat:
+        if (now := time.perf_counter()) >= self._next_beat:
             self._next_beat = now + telemetry.PERIOD_S
             self._parent.tell("step", self.feeder.next_step)
             self._publish_health("running", self.feeder.figures())
-            timeout_s -= time.monotonic() - now
+            timeout_s -= time.perf_counter() - now
         if self._joining is not None and self._joining.done():
             self._keys, self._joining = self._joining.result(), None
         if timeout_s > 0:

@@ -80,7 +80,7 @@ class Coordinator:
             while text := self._federate.receive():
                 with suppress(ValueError):
                     self._hear(msgspec.json.decode(text, type=_Call))
-            now = time.monotonic()
+            now = time.perf_counter()
             present = [n for n, (at, _) in self._heard.items() if now - at < self._stall_s]
             present = [name for name in present if name not in self._left]
             if self._left and not present:
@@ -94,7 +94,7 @@ class Coordinator:
             time.sleep(_POLL_S)
 
     def _hear(self, call: _Call) -> None:
-        name, now = call.feeder, time.monotonic()
+        name, now = call.feeder, time.perf_counter()
         if name not in self._names:
             return
         newcomer, self._heard[name] = name not in self._heard, (now, call.federate)
@@ -124,7 +124,7 @@ class SubstationLink:
     def __init__(self, feeder: str, address: str, interface: str, stall_s: float) -> None:
         self._name, self._stall_s = f"{feeder}_{secrets.token_hex(3)}", stall_s
         self._federate = Federate(self._name, address, interface)
-        self._feeder, self._heard_at = feeder, time.monotonic()
+        self._feeder, self._heard_at = feeder, time.perf_counter()
         self._asked: tuple[Report, Future[Any]] | None = None
         self._wake, self._leaving, self._started = threading.Event(), False, threading.Event()
         self._ready = False
@@ -157,12 +157,12 @@ class SubstationLink:
             )
             self._wake.clear()
             with suppress(HelicsError, ValueError):
-                if self._ready and (urgent or time.monotonic() - called_at >= _BEAT_S):
-                    called_at = time.monotonic()
+                if self._ready and (urgent or time.perf_counter() - called_at >= _BEAT_S):
+                    called_at = time.perf_counter()
                     self._call()
                 while text := self._federate.receive():
                     self._hear(msgspec.json.decode(text, type=_Answer))
-            if self._asked and time.monotonic() - self._heard_at > self._stall_s:
+            if self._asked and time.perf_counter() - self._heard_at > self._stall_s:
                 (_, future), self._asked = self._asked, None
                 future.set_exception(RunError("the substation coordinator does not answer"))
         with suppress(HelicsError):
@@ -179,7 +179,7 @@ class SubstationLink:
         self._federate.send(COORDINATOR, _text(call))
 
     def _hear(self, answer: _Answer) -> None:
-        self._heard_at = time.monotonic()
+        self._heard_at = time.perf_counter()
         if answer.started:
             self._started.set()
         if self._asked is not None and answer.round == self._asked[0].round:

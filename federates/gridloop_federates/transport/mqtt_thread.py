@@ -66,4 +66,4 @@ class MqttThread:
     def _arrive(self, topic: str, payload: bytes, retained: bool) -> None:
         waiting = self.inbox.qsize()
         if waiting < _MOST_WAITING or (carries_events(topic) and waiting < 2 * _MOST_WAITING):
-            self.inbox.put(Arrival(time.monotonic(), topic, payload, retained))
+            self.inbox.put(Arrival(time.perf_counter(), topic, payload, retained))

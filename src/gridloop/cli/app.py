@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from gridloop_federates.processes.output import escape_what_cannot_be_printed
 from gridloop_feeders.base.errors import InputError, RunError
 
 COMMANDS = (
@@ -49,6 +50,7 @@ def main() -> None:
         os.environ.setdefault(variable, "1")  # several threads make small solves much slower
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, signal.default_int_handler)
+    escape_what_cannot_be_printed()
     try:
         app()
     except (InputError, RunError) as error:

@@ -49,17 +49,17 @@ class WatchedFeeder:
         if before is None or m.step > before[1].step:
             row = _row(m, state, self.layout)
             values = view.overview(row, self.layout)
-            if before is not None and time.monotonic() - self._current_at > STALE_S:
+            if before is not None and time.perf_counter() - self._current_at > STALE_S:
                 unseen_s = np.array([(before[1].time_s + m.time_s) / 2])
                 self._trend.add(unseen_s, values * np.nan)  # breaks the lines over the silence
             self._trend.add(times_s(row, self.layout), values)
             self._keep(row)
-            self._current_at = time.monotonic()
+            self._current_at = time.perf_counter()
         self._note_changes(before and before[0], state, m.time_s)
-        self._latest, self._state_at = (state, m), time.monotonic()
+        self._latest, self._state_at = (state, m), time.perf_counter()
 
     def hear_health(self, health: Health) -> None:
-        self._health, self._health_at = health, time.monotonic()
+        self._health, self._health_at = health, time.perf_counter()
         if self._latest is not None and health.step <= self._latest[1].step:
             self._current_at = self._health_at  # a slow or paused run is not a stale one
 
@@ -68,7 +68,7 @@ class WatchedFeeder:
         self._log.appendleft((reply.step * self.layout.step_s, text))
 
     def standing(self) -> Standing:
-        health, now = self._health, time.monotonic()
+        health, now = self._health, time.perf_counter()
         status = health.status if health else "running" if self._latest else "waiting"
         faults = [
             f"The {link} is {state}" for link, state in self._links().items() if state != "ok"
@@ -118,7 +118,7 @@ class WatchedFeeder:
         )
 
     def _links(self) -> dict[str, str]:
-        now = time.monotonic()
+        now = time.perf_counter()
         return {
             "MQTT broker": "ok" if self._connected() else "unreachable",
             "feeder": "ok" if now - self._health_at < STALE_S else "silent",

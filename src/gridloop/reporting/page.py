@@ -15,6 +15,7 @@ from gridloop.reporting.digest import Digest
 from gridloop.reporting.plots import colours, plots
 from gridloop.reporting.wording import clock, counted, duration
 from gridloop_feeders.base.errors import InputError, problem
+from gridloop_feeders.base.files import move_into_place
 
 
 def write_report(
@@ -39,7 +40,7 @@ def write_report(
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         draft.write_text(page, "utf-8", errors="replace")
-        draft.replace(out)
+        move_into_place(draft, out)
     except OSError as error:
         with suppress(OSError):
             draft.unlink()

@@ -44,7 +44,7 @@ class SupervisedLoop:
         self._controller: Process | None = None
         self._broker = self._new_broker()
         self._restarts: deque[float] = deque(maxlen=_RESTARTS)
-        self._awake_since = self._polled_at = time.monotonic()
+        self._awake_since = self._polled_at = time.perf_counter()
         self.failure: str | None = None
         self.began = False  # whether the feeder has taken a step
 
@@ -61,7 +61,7 @@ class SupervisedLoop:
 
     def running(self) -> bool:
         """Look after the processes. Once this returns False, `failure` says what went wrong."""
-        now = time.monotonic()
+        now = time.perf_counter()
         if now - self._polled_at > 1:  # this process itself was held up, as by Ctrl-Z
             self._awake_since = now
         self._polled_at = now
@@ -118,7 +118,7 @@ class SupervisedLoop:
         return True
 
     def _silent_s(self, process: Process) -> float:
-        return time.monotonic() - max(process.heard_at, self._awake_since)
+        return time.perf_counter() - max(process.heard_at, self._awake_since)
 
     def _stall_report(self, feeder: Process) -> str:
         text = f"The {feeder.role} has stalled at step {feeder.said.get('step', 0)}."
@@ -134,7 +134,7 @@ class SupervisedLoop:
     def _replace_controller(self, why: str) -> None:
         """Start a new controller on a new broker: a dead member can block the old one for good."""
         assert self._controller is not None
-        failed, now = "error" in self._controller.said, time.monotonic()
+        failed, now = "error" in self._controller.said, time.perf_counter()
         too_often = (
             len(self._restarts) == _RESTARTS and now - self._restarts[0] < _RESTARTS_WITHIN_S
         )

@@ -6,17 +6,17 @@ Every vector over nodes ends in one more entry, for the ground. A sparse matrix 
 
 from typing import Any
 
-import numba
 import numpy as np
 
 from gridloop_feeders.base.arrays import Indices, Matrix, Phasors, Vector
+from gridloop_feeders.base.compiling import compiled
 from gridloop_feeders.model.network import IMPEDANCE_PU
 
 Rows = tuple[Any, Any, Phasors]
-compiled = numba.njit(cache=True, error_model="numpy")
+_compiled = compiled(error_model="numpy")
 
 
-@compiled
+@_compiled
 def two_passes(ratio: Rows, impedance: Rows, current: Phasors, voltage: Phasors) -> None:
     """Sum the currents toward the source, then take the voltage drops away from it.
 
@@ -38,7 +38,7 @@ def two_passes(ratio: Rows, impedance: Rows, current: Phasors, voltage: Phasors)
         voltage[node] = total
 
 
-@compiled
+@_compiled
 def leg_powers(
     across: Phasors,
     scale: Vector,
@@ -73,7 +73,7 @@ def leg_powers(
         power[leg], slope[leg] = rated[leg] * share, rated[leg] * growth
 
 
-@compiled
+@_compiled
 def sweep_until_settled(
     ratio: Rows,
     impedance: Rows,
