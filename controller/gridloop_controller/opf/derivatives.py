@@ -7,7 +7,8 @@ import numpy as np
 
 from gridloop_controller.opf.problem import Problem
 from gridloop_feeders.base.arrays import Indices, Phasors, Vector
-from gridloop_feeders.powerflow.branchflow.kernels import Rows, compiled, two_passes
+from gridloop_feeders.base.compiling import compiled
+from gridloop_feeders.powerflow.branchflow.kernels import Rows, two_passes
 from gridloop_feeders.powerflow.branchflow.sweep import BackwardForward, Flow
 
 
@@ -48,7 +49,7 @@ class Derivatives:
         return by_p + 1j * by_q
 
 
-@compiled
+@compiled(error_model="numpy")
 def _settle_prices(
     ratio: Rows,
     impedance: Rows,

@@ -6,12 +6,12 @@ from scipy.optimize import nnls
 
 from gridloop_controller.opf.problem import Controls
 from gridloop_feeders.base.arrays import Phasors, Vector
-from gridloop_feeders.powerflow.branchflow.kernels import compiled
+from gridloop_feeders.base.compiling import compiled
 
 SOFTNESS = 1e-8  # a limit gives way by this much for each unit of its multiplier
 
 
-@compiled
+@compiled(error_model="numpy")
 def nearest(wish: complex, low: complex, high: complex, rating: float) -> complex:
     """Return the point of the box and circle that is nearest to `wish`. The box has p ≤ 0."""
     p, q = min(max(wish.real, low.real), high.real), min(max(wish.imag, low.imag), high.imag)
@@ -22,7 +22,7 @@ def nearest(wish: complex, low: complex, high: complex, rating: float) -> comple
     return complex(p, min(max(q, -room), room))
 
 
-@compiled
+@compiled(error_model="numpy")
 def _each_nearest(wish: Phasors, low: Phasors, high: Phasors, rating: Vector) -> Phasors:
     found = np.empty_like(wish)
     for device in range(len(wish)):
