@@ -69,7 +69,7 @@ def _odd_words(value: str, valid: Choices) -> list[str]:
 def _nearest(name: str, word: str, valid: Choices) -> str | None:
     if _CONSTANT_POWER in valid:
         return _CONSTANT_POWER if name == "model" else None
-    shared = {choice: len(commonprefix([choice, word])) for choice in valid}
+    shared = {choice: len(commonprefix([choice, word])) for choice in valid}  # noqa: RUF071
     most = max(shared.values())
     best = [c for c in valid if shared[c] == most >= max(min(len(c), _TELLING_LETTERS), 2)]
     return best[0] if len({valid[choice] for choice in best}) == 1 else None

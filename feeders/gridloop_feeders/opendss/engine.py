@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from gridloop_feeders.opendss.choices import wrong_choice
 from gridloop_feeders.opendss.contexts import borrow_context, release_circuit
+from gridloop_feeders.opendss.protection import PROTECTION, protection_held
 from gridloop_feeders.opendss.script import Script
 from gridloop_feeders.opendss.syntax import quote, split
 
@@ -17,21 +18,23 @@ __all__ = ["build_circuit", "compiled", "operate_switch", "release_circuit", "se
 MAX_ITERATIONS = 200
 TOLERANCE_PU = 1e-6
 
-_DEVICE_CLASSES = ("InvControl", "ExpControl", "StorageController", "PVSystem", "Storage")
+_DEVICES = ("PVSystem", "Storage")
+_DEVICE_CONTROLS = ("InvControl", "ExpControl", "StorageController")
 _CONTROLS_HUNT = 485  # OpenDSS's error number
 _CONTROLS_OFF = -1
 _VARIABLE_LOAD = 0
 
 
-def build_circuit(script: Script) -> Any:
+def build_circuit(script: Script, own_devices: bool = False) -> Any:
     """Return an AltDSS context that holds the circuit, solved with its controls settled.
 
+    Its PVSystem and Storage elements and their controls are left out, unless `own_devices`.
     Give it to `release_circuit` when it is no longer needed.
     """
     dss = borrow_context()
     try:
         _compile(dss, script)
-        settle(dss, script)
+        settle(dss, script, own_devices)
     except BaseException:
         release_circuit(dss)
         raise
@@ -49,15 +52,18 @@ def compiled(script: Script) -> Iterator[Any]:
         release_circuit(dss)
 
 
-def settle(dss: Any, script: Script) -> list[str]:
+def settle(dss: Any, script: Script, own_devices: bool = False) -> list[str]:
     """Make a compiled circuit ready to be driven, solve it, and return what was assumed."""
     from dss import DSSException
 
     try:
-        notes = _take_over(dss)
-        notes += _solve(dss, script)
+        notes = _take_over(dss, own_devices)
+        left_out = [] if own_devices else disable(dss, *_DEVICES)
+        dss("makebuslist")
+        _open_disabled_ties(dss)
+        notes += _solve(dss, script, left_out)
         if disable(dss, "SwtControl"):  # its switch stays as it is until an event operates it
-            _solve(dss, script)
+            _solve(dss, script, left_out)
     except DSSException as error:
         what = f"OpenDSS cannot solve it: {_reason(error)}"
         raise script.error(None, what, "Correct the element that it names.") from None
@@ -72,12 +78,12 @@ def operate_switch(dss: Any, name: str, closed: bool) -> None:
         (member.Close if closed else member.Open)(terminal, 0)
 
 
-def disable(dss: Any, *classes: str) -> int:
-    """Take every element of these classes out of the circuit, and count them."""
+def disable(dss: Any, *classes: str) -> list[Any]:
+    """Take every element of these classes out of the circuit, and return them."""
     members = [member for kind in classes for member in getattr(dss, kind) if member.Enabled]
     for member in members:
         member.Enabled = False
-    return len(members)
+    return members
 
 
 def _compile(dss: Any, script: Script) -> None:
@@ -85,7 +91,8 @@ def _compile(dss: Any, script: Script) -> None:
 
     for index, command in enumerate((*script.commands, "makebuslist")):
         try:
-            dss.Command(command)
+            with protection_held(dss) if command == "solve" else nullcontext():
+                dss.Command(command)
         except DSSException as error:
             if command != "solve":  # the model's own iteration limits may be too low
                 what = f"OpenDSS refuses this: {_reason(error)}"
@@ -107,21 +114,32 @@ def _reason(error: Any) -> str:
     return " ".join(text.split())[:300].rstrip(".") + "."
 
 
-def _take_over(dss: Any) -> list[str]:
+def _take_over(dss: Any, own_devices: bool) -> list[str]:
     notes = []
-    disable(dss, *_DEVICE_CLASSES)
+    if not own_devices:
+        disable(dss, *_DEVICE_CONTROLS)
     solution = dss.Solution
-    if solution.ControlMode == _CONTROLS_OFF and disable(dss, "RegControl", "CapControl"):
-        notes.append("The model sets controlmode=off, so its taps and capacitors stay as they are.")
+    controls = ("RegControl", "CapControl", "GenDispatcher", *_DEVICE_CONTROLS, *PROTECTION)
+    if solution.ControlMode == _CONTROLS_OFF and _switch_off(dss, controls):
+        notes.append(
+            "The model sets controlmode=off, so none of its controls acts, "
+            "and its taps and capacitors stay as they are."
+        )
     if solution.LoadMult != 1:  # folded into the loads, so that their kW is what they draw
         for load in dss.Load:
             if load.Status == _VARIABLE_LOAD:
                 kw, kvar = load.kW * solution.LoadMult, load.kvar * solution.LoadMult
                 load.kW, load.kvar = kw, kvar
         solution.LoadMult = 1
-    dss("makebuslist")
-    _open_disabled_ties(dss)
     return notes
+
+
+def _switch_off(dss: Any, classes: tuple[str, ...]) -> bool:
+    """Disable controls without editing them, which would return their switches to normal."""
+    names = [m.FullName() for kind in classes for m in getattr(dss, kind) if m.Enabled]
+    for name in names:
+        dss.DisableElement(name)
+    return bool(names)
 
 
 def _open_disabled_ties(dss: Any) -> None:
@@ -137,11 +155,17 @@ def _open_disabled_ties(dss: Any) -> None:
             operate_switch(dss, f"line.{line.Name}", closed=False)
 
 
-def _solve(dss: Any, script: Script) -> list[str]:
-    notes = _snapshot(dss)
-    if not _is_solved(dss) and _ground_islands(dss):
+def _solve(dss: Any, script: Script, devices: list[Any]) -> list[str]:
+    """Solve the model as it is written: no fuse blows here, where no run would tell of it."""
+    with protection_held(dss):
+        _give_bases(dss)
         notes = _snapshot(dss)
-    if not _is_solved(dss):
+        if not _is_solved(dss) and _ground_islands(dss):
+            notes = _snapshot(dss)
+        if not _is_solved(dss) and devices:
+            notes = _snapshot_with(dss, devices)
+        solved = _is_solved(dss)
+    if not solved:
         raise script.error(
             None,
             f"the power flow does not converge in {dss.Solution.MaxIterations} iterations.",
@@ -149,6 +173,32 @@ def _solve(dss: Any, script: Script) -> list[str]:
             "and windings with no path to ground.",
         )
     return notes
+
+
+def _give_bases(dss: Any) -> None:
+    """Without a base, OpenDSS judges a node's change against its own voltage, which can be noise.
+
+    These bases serve that test alone.
+    """
+    missing = np.flatnonzero(np.asarray(dss.Bus.kVBase()) <= 0).tolist()
+    if missing:
+        dss.Solution.SolveDirect()
+        names, volts = dss.BusNames(), np.nan_to_num(dss.BusVMag(), posinf=0)
+        counts = np.asarray(dss.Bus.NumNodes())
+        highest_v = np.maximum.reduceat(np.append(volts, 0), np.cumsum(counts) - counts)
+        for bus in missing:
+            dss.Command(f"setkvbase {quote(names[bus])} kvln={max(highest_v[bus], 100) / 1e3:.6g}")
+
+
+def _snapshot_with(dss: Any, devices: list[Any]) -> list[str]:
+    """Solve a feeder that cannot carry its load without its own solar and batteries."""
+    for device in devices:
+        device.Enabled = True
+    dss.Solution.SolveDirect()
+    notes = _snapshot(dss)
+    for device in devices:
+        device.Enabled = False
+    return [*notes, "The model has a solution only while its PVSystem and Storage elements run."]
 
 
 def _snapshot(dss: Any) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gridloop_feeders.base.arrays import Indices, Phasors, Vector
+from gridloop_feeders.base.arrays import Phasors, Vector
 from gridloop_feeders.model.network import GROUND, Capacitor, Element, Loads, Network
 from gridloop_feeders.opendss import members
 from gridloop_feeders.opendss.engine import compiled, operate_switch, settle
@@ -18,25 +18,29 @@ DEFAULT_LINE_AMPS = 400.0  # what OpenDSS gives a line whose model states no rat
 # By OpenDSS's number for the unit. Like OpenDSS, take a length with no unit as kilometres.
 _KM = (1.0, 1.609344, 0.3048, 1.0, 1e-3, 0.3048e-3, 25.4e-6, 1e-5, 1e-6)
 _TRANSFORMERS = ("transformer", "autotrans")
-_UNMODELLED = ("Isource", "IndMach012", "VCCS", "UPFC", "VSConverter")
 _WHOLE_MATRIX = 2
+_MISREAD_PU = 0.25  # more than a load's kV is ever rounded by, as 0.24 for 0.208; less than √3
 
 
 def extract_network(script: Script) -> Network:
     """Solve the model at its own loading and describe it. Raises InputError if it cannot be."""
     with compiled(script) as dss:
         controlled = {c.SwitchedObj_str.lower() for c in dss.SwtControl}
+        stated_kv = dict(zip(dss.BusNames(), dss.Bus.kVBase(), strict=True))
         notes = settle(dss, script)
-        network = _Extraction(dss, script, controlled, notes).network()
+        network = _Extraction(dss, script, controlled, stated_kv, notes).network()
     if not network.live.any():
         raise script.error(None, "no bus has a voltage.", "Check the source's basekv and pu.")
-    return replace(network, notes=(*network.notes, *_dead_loads(network)))
+    return replace(network, notes=(*network.notes, *_dead_loads(network), *_misread(network)))
 
 
 class _Extraction:
-    def __init__(self, dss: Any, script: Script, switches: set[str], notes: list[str]) -> None:
+    def __init__(
+        self, dss: Any, script: Script, switches: set[str], kv: dict[str, float], notes: list[str]
+    ) -> None:
         self.dss, self.script, self.switches, self.notes = dss, script, switches, notes
         self.bus_names = tuple(dss.BusNames())
+        self.stated_v = np.array([kv.get(name, 0.0) for name in self.bus_names]) * 1e3
         bus_index = {name: index for index, name in enumerate(self.bus_names)}
         self.node_index = {name.lower(): index for index, name in enumerate(dss.YNodeOrder())}
         nodes = [name.rpartition(".") for name in self.node_index]
@@ -58,15 +62,10 @@ class _Extraction:
         unrated = self._elements(parts)
         levels = Levels(self._wiring(parts, unrated, sources, loads))
         base_v = self._base_v(levels)
-        gauge, neutral = levels.gauge(base_v, self.voltage_v)
+        gauge, neutral = levels.gauge(base_v)
         elements = self._rated(parts, unrated, base_v)
         index = {element.name: i for i, element in enumerate(elements)}
         nowhere = (np.nan, np.nan)
-        self.notes += [
-            f"{kind} elements act in the plant, but the controller's model leaves them out."
-            for kind in _UNMODELLED
-            if enabled(getattr(dss, kind))
-        ]
         return Network(
             name=dss.Name,
             frequency_hz=dss.Solution.Frequency,
@@ -134,19 +133,29 @@ class _Extraction:
         for source in sources:
             nodes = np.append(members.nodes_of(source)[0], GROUND)
             bus = int(self.node_bus[nodes[0]])
-            supplies.append(Winding(bus, nodes, len(nodes) - 1, False, source.BasekV * 1e3))
+            phases = len(nodes) - 1
+            volts = members.to_neutral_v(source) * (np.sqrt(3) if phases > 1 else 1)
+            supplies.append(Winding(bus, nodes, phases, False, volts))
         stars = [int(w.nodes[-1]) for t in transformers for w in t if w.phases > 1 and not w.delta]
         stars += [
             self.node_index[f"{site.bus}.{site.conductors[-1]}"]
             for site in loads.sites
             if site.phases > 1 and not site.delta and site.conductors[-1]
         ]
-        points: Indices = np.array(stars, np.intp)
-        return Windings(self.node_bus, self.node_number, elements, transformers, supplies, points)
+        wires = {f"{site.bus}.{n}" for site in loads.sites for n in site.conductors if n}
+        return Windings(
+            node_bus=self.node_bus,
+            node_number=self.node_number,
+            elements=elements,
+            transformers=transformers,
+            sources=supplies,
+            star_points=np.array(stars, np.intp),
+            load_nodes=np.array([self.node_index[wire] for wire in wires], np.intp),
+            voltage_v=self.voltage_v,
+        )
 
     def _base_v(self, levels: Levels) -> Vector:
-        stated_v = np.asarray(self.dss.Bus.kVBase(), float) * 1e3
-        base_v, replaced = levels.base_v(stated_v, self.voltage_v)
+        base_v, replaced = levels.base_v(self.stated_v)
         energised = np.bincount(self.node_bus, np.abs(self.voltage_v) > 0.1 * base_v) > 0
         if len(buses := np.flatnonzero(replaced & energised)):
             self.notes.append(
@@ -227,3 +236,24 @@ def _dead_loads(network: Network) -> list[str]:
         return []
     example = network.loads.names[dead[0]]
     return [f"{len(dead)} loads, such as {example}, have no supply and are not served."]
+
+
+def _misread(network: Network) -> list[str]:
+    """Name the loads that have their rated voltage where their nodes are read as far from it."""
+    sites = network.loads.sites
+    legs = network.legs(sites)
+    rated_v = np.array(
+        [s.kv * 1e3 / (1 if s.delta or s.phases == 1 else np.sqrt(3)) for s in sites]
+    )
+    own_pu = legs.magnitude_pu(network.voltage_v) * legs.base_v / np.maximum(rated_v[legs.site], 1)
+    read_pu = network.gauge.magnitude_pu(network.voltage_v)[legs.plus]
+    apart = (np.abs(own_pu - read_pu) > _MISREAD_PU) & (np.abs(own_pu - 1) < np.abs(read_pu - 1))
+    odd = np.flatnonzero(network.live[legs.plus] & apart)
+    if not len(odd):
+        return []
+    leg = odd[0]
+    return [
+        f"{len(set(legs.site[odd]))} loads do not fit their bus's voltage base, so its alarms may be false: "
+        f"{network.loads.names[legs.site[leg]]} has {own_pu[leg]:.2f} of its own kV where "
+        f"{network.node_names[legs.plus[leg]]} reads {read_pu[leg]:.2f} pu."
+    ]

@@ -45,9 +45,14 @@ def windings_of(transformer: Any, element: Element) -> list[Winding]:
     return windings
 
 
-def source_of(source: Any) -> Source:
+def to_neutral_v(source: Any) -> float:
+    """Return the nominal voltage of each of a source's phases."""
     phases = source.NumPhases()
-    magnitude = source.pu * source.BasekV * 1e3 / (2 * np.sin(np.pi / phases) if phases > 1 else 1)
+    return float(source.BasekV * 1e3 / (2 * np.sin(np.pi / phases) if phases > 1 else 1))
+
+
+def source_of(source: Any) -> Source:
+    phases, magnitude = source.NumPhases(), source.pu * to_neutral_v(source)
     turn = int(source.Sequence) * 2 * np.pi / phases  # 1, 0 or -1
     angles = np.radians(source.Angle) - turn * np.arange(phases)
     admittance = admittance_of(source)[:phases, :phases]
