@@ -75,19 +75,25 @@ class Spool:
                 batch.append(segment)
                 points += segment.points
         texts = {segment: _read(segment.path) for segment in batch}
-        refusal = None
+        refusal, taken = None, 0
         try:
             if lines := b"".join(filter(None, texts.values())):
-                client.write(pack(lines))
+                client.write(lines)
         except PointsRefused as error:
-            refusal = f"the server refused them: {error}"
+            refusal = error
         with self._lock:
             while self._segments and self._segments[0] in texts:  # `put` may have dropped some
                 segment = self._pop()
-                if reason := refusal or ("a file was damaged" if texts[segment] is None else None):
-                    self._lose(segment.points, reason)
+                if texts[segment] is None:
+                    self._lose(segment.points, "a file was damaged")
                 else:
-                    self.sent += segment.points
+                    taken += segment.points
+            if refusal is not None:
+                self._lose(
+                    refused := min(refusal.points, taken), f"the server refused them: {refusal}"
+                )
+                taken -= refused
+            self.sent += taken
 
     def tidy(self) -> None:
         with suppress(OSError):  # it is not empty

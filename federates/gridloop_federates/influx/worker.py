@@ -68,6 +68,7 @@ class InfluxWorker:
             except Unavailable as error:
                 self._trouble, pause_s = str(error), min(2 * pause_s, _RETRY_S[1])
                 self._tell()
+                time.sleep(error.retry_after_s)  # not even the run's end cuts this short
             self._wake.wait(pause_s if self._trouble else _IDLE_S)
 
     def _tell(self) -> None:

@@ -14,7 +14,7 @@ import pytest
 from gridloop.scenario.project import load_setup
 from gridloop_federates.influx import client as client_module
 from gridloop_federates.influx import feed as log_module
-from gridloop_federates.influx.client import InfluxClient, Unavailable, pack
+from gridloop_federates.influx.client import InfluxClient, Unavailable
 from gridloop_federates.influx.feed import InfluxLog
 from gridloop_federates.influx.points import Points, Steps
 from gridloop_federates.influx.progress import SPOOL
@@ -57,7 +57,7 @@ def send(url, layout, state, **settings):
     settings = InfluxSettings(url, **settings)
     with closing(InfluxClient(settings)) as client:
         for _, lines in Points(settings, layout, EACH_STEP).batches(Steps.measured([state]), "r"):
-            client.write(pack(lines))
+            client.write(lines)
 
 
 @contextmanager
@@ -167,7 +167,7 @@ def test_no_error_quotes_the_token(token, monkeypatch):
     with answering(401, b'{"message": "hunter2 is unknown"}') as (url, requests):
         client = InfluxClient(InfluxSettings(url + "/db/", org="a&b"))
         with pytest.raises(Unavailable, match="check GRIDLOOP_INFLUXDB_TOKEN") as caught:
-            client.write(pack(b"m v=1\n"))
+            client.write(b"m v=1\n")
     assert "hunter2" not in str(caught.value)
     wanted = ("/db/api/v2/write?org=a%26b&bucket=gridloop&precision=us", "Token hunter2")
     assert requests == ([] if "\n" in token else [wanted])
@@ -179,7 +179,7 @@ def test_a_missing_bucket_is_not_taken_for_a_missing_api():
         answering(404, b'{"message": "bucket not found"}', version) as (url, requests),
         pytest.raises(Unavailable, match="bucket not found"),
     ):
-        InfluxClient(InfluxSettings(url)).write(pack(b"m v=1\n"))
+        InfluxClient(InfluxSettings(url)).write(b"m v=1\n")
     assert len(requests) == 1
 
 
@@ -194,7 +194,7 @@ def test_a_server_that_never_answers_times_out(monkeypatch):
     release = threading.Event()
     with answering(204, release=release) as (url, _):
         with pytest.raises(Unavailable, match="no answer"):
-            InfluxClient(InfluxSettings(url)).write(pack(b"m v=1\n"))
+            InfluxClient(InfluxSettings(url)).write(b"m v=1\n")
         release.set()
 
 

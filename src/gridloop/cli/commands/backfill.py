@@ -6,6 +6,8 @@ import typer
 
 from gridloop.cli import options
 
+_MOST_REASONS = 10
+
 
 def main(
     run: options.RunFolder,
@@ -31,6 +33,7 @@ def main(
     for key in (key for key in overrides if key.partition(".")[0] != "influxdb"):
         what, remedy = "the run is over, so this cannot change.", "Set only keys of [influxdb]."
         raise InputError(problem(f"--set {key}", None, what, remedy))
+    whole = True
     for record in Run(run).records:
         scenario = read_scenario(record.scenario_path, overrides)
         settings = scenario.influxdb
@@ -38,8 +41,18 @@ def main(
             remedy = "Name one with --url, such as http://127.0.0.1:8086."
             raise InputError(problem(record.folder, None, "this run had no database.", remedy))
         with printing.err.status("Sending"):
-            count = backfill(record, settings, scenario.time.speed)
+            result = backfill(record, settings, scenario.time.speed, printing.tell)
+        verb = "were sent to" if result.refused else "are in"
         printing.out.print(
-            f"{count:,} points of {record.folder} are in {settings.bucket!r} at {settings.url}, "
-            f"tagged run={record.manifest.run}."
+            f"{result.points:,} points of {record.folder} {verb} {settings.bucket!r} at "
+            f"{settings.url}, tagged run={record.manifest.run}."
         )
+        if result.refused:
+            whole = False
+            printing.tell(f"Up to {result.refused.total():,} points were refused:")
+            for reason, count in result.refused.most_common(_MOST_REASONS):
+                printing.tell(f"  {count:,}: {reason}")
+            if (others := len(result.refused) - _MOST_REASONS) > 0:
+                printing.tell(f"  ... and {others:,} more reasons.")
+    if not whole:
+        raise typer.Exit(1)
