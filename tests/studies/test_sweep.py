@@ -6,8 +6,10 @@ from contextlib import ExitStack, suppress
 
 import psutil
 import pytest
+import typer
 
 import gridloop
+from gridloop.cli.commands import sweep as sweep_command
 from gridloop.results.expectations import Expectation
 from gridloop.studies.sweeps.case import CaseOutcome
 from gridloop.studies.sweeps.cluster import pack_parcel, run_parcel
@@ -213,3 +215,21 @@ def test_the_limit_is_where_the_first_seed_misses(tmp_path):
     page = (tmp_path / "sweep.html").read_text("utf-8")
     assert "coordinated: 3, the highest tried" in page
     assert "</script><b>" not in page and "<b>mine" not in page and "<script src" not in page
+
+
+def test_a_missed_expectation_gives_status_1_as_for_a_run(tmp_path, capsys):
+    def status(durations):
+        sets = ["control.loads=uncontrolled"]
+        try:
+            sweep_command.main(
+                path, tmp_path / "out", [f"time.duration={durations}"], sets=sets, jobs=1
+            )
+        except typer.Exit as stop:
+            return stop.exit_code
+        return 0
+
+    path = lab(tmp_path, "[expect]\nsteps = { max = 5 }\n")
+    assert status("3min,9min") == 1
+    assert "1 of the cases do not pass, such as time.duration=9min" in capsys.readouterr().err
+    assert [row["passed"] for row in table(tmp_path / "out")] == ["True", "False"]
+    assert status("3min") == 0

@@ -84,7 +84,7 @@ def main(
     except KeyboardInterrupt:
         raise RunError("The sweep was stopped. Run the same command again to go on.") from None
     _show(result)
-    if result.failed:
+    if not result.passed:
         raise typer.Exit(1)
 
 
@@ -141,6 +141,8 @@ def _show(result: "Sweep") -> None:
         tell(f"Warning in {len(warned):,} of the cases, such as: {warned[-1]}")
     for row in result.failed[:_MOST_ERRORS]:
         tell(f"Failed, {label(row, result.keys)}: {row['error']}")
+    if missed := result.missed:
+        tell(f"{len(missed):,} of the cases do not pass, such as {label(missed[0], result.keys)}.")
     out.print(
         f"{len(result.rows) - len(result.failed):,} completed, {len(result.failed):,} failed. "
         f"The table is {result.folder / TABLE} and the plot {result.folder / PLOT}"

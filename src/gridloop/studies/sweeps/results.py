@@ -65,6 +65,16 @@ class Sweep:
     def failed(self) -> list[Row]:
         return [row for row in self.rows if row["status"] == "failed"]
 
+    @property
+    def missed(self) -> list[Row]:
+        """The cases that came to their end, but missed `[expect]` or have a fault."""
+        return [row for row in self.rows if row["passed"] is False]
+
+    @property
+    def passed(self) -> bool:
+        """Whether every case would have exited with status 0 as a run of its own."""
+        return not self.missed and all(row["status"] == "completed" for row in self.rows)
+
     @cached_property
     def axis(self) -> str:
         """The key along the plot: the first with numbers. The seed and the day come last."""
