@@ -253,7 +253,8 @@ def _misread(network: Network) -> list[str]:
         return []
     leg = odd[0]
     return [
-        f"{len(set(legs.site[odd]))} loads do not fit their bus's voltage base, so its alarms may be false: "
+        f"{len(set(legs.site[odd]))} loads do not fit their bus's voltage base, "
+        "so its alarms may be false: "
         f"{network.loads.names[legs.site[leg]]} has {own_pu[leg]:.2f} of its own kV where "
         f"{network.node_names[legs.plus[leg]]} reads {read_pu[leg]:.2f} pu."
     ]

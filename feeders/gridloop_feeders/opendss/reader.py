@@ -56,9 +56,9 @@ class Reader:
 
     def read(self, master: Path) -> None:
         try:
-            with opened(master) as (self._folder, file):
+            with opened(master) as (self._folder, first):
                 self._inline = Inliner(self._folder)
-                self._include(file)
+                self._include(first)
         except StatementError as error:
             file, line = self._origin
             place = f"line {line}" if line else None
