@@ -27,6 +27,7 @@ class Connections:
     stall_s: float
     helics_broker: str = ""  # host:port, once it is known
     substation: str | None = None  # host:port of the coordinator, if there is one
+    state_folder: Path | None = None  # for what outlives a restart; None if nothing is to
 
     @property
     def topics(self) -> Topics:
