@@ -60,9 +60,12 @@ class Parent:
         with self._lock, suppress(OSError):
             send(self._out, (kind, content))
 
-    def next_message(self) -> Any:
+    def next_message(self, timeout_s: float | None = None) -> Any:
         """Wait for the parent's next message. Raise EOFError when there will be none."""
-        payload = self._messages.get()
+        try:
+            payload = self._messages.get(timeout=timeout_s)
+        except queue.Empty:
+            raise TimeoutError from None
         if payload is None:
             raise EOFError
         return pickle.loads(payload)

@@ -6,6 +6,7 @@ import msgspec
 
 from gridloop_controller.engine.settings import ControlSettings
 from gridloop_controller.loads.settings import SubstationSettings
+from gridloop_federates.devices.settings import EmulateEntry, EquipmentEntry
 from gridloop_federates.influx.settings import InfluxSettings
 from gridloop_federates.settings import (
     ExternalSettings,
@@ -45,6 +46,12 @@ class Scenario(Section, frozen=True, kw_only=True):
     record: RecordSettings = RecordSettings()
     helics: HelicsSettings = HelicsSettings()
     external: ExternalSettings = ExternalSettings()
+    equipment: Annotated[
+        tuple[EquipmentEntry, ...], doc("Real devices that stand in for those with their ids.")
+    ] = ()
+    emulate: Annotated[
+        tuple[EmulateEntry, ...], doc("Simulated devices offered to someone else's controller.")
+    ] = ()
     substation: SubstationSettings | None = None
     feeders: Annotated[
         tuple[dict[str, Any], ...],
