@@ -25,6 +25,7 @@ from gridloop_federates.messages.topics import carries_events
 from gridloop_federates.settings import MqttSettings
 from gridloop_federates.transport import mqtt_refusals as refusals
 from gridloop_federates.transport.mqtt_connection import Connection, Handler, Message
+from gridloop_federates.transport.mqtt_credentials import login_of
 from gridloop_feeders.base.errors import InputError, LastingError, RunError, problem
 
 T = TypeVar("T")
@@ -66,11 +67,6 @@ def tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
         remedy = "Give PEM files in mqtt.ca_file, mqtt.cert_file and mqtt.key_file."
         raise InputError(problem(file, None, what, remedy)) from None
     return context
-
-
-def _credential(role: str, what: str) -> str | None:
-    for_role = os.environ.get(f"GRIDLOOP_MQTT_{role.upper()}_{what}")
-    return for_role or os.environ.get(f"GRIDLOOP_MQTT_{what}")
 
 
 class MqttClient:
@@ -260,11 +256,12 @@ class MqttClient:
             properties.SessionExpiryInterval = _SESSION_S if keep_session else 0
             session = {"clean_start": not keep_session, "properties": properties}
         guessing = self._version_5 and not self._version_known
+        login = login_of(self._settings, self._role)
         client = Connection(
             url.hostname or "",
             url.port or (8883 if self._tls else 1883),
-            username=_credential(self._role, "USERNAME"),
-            password=_credential(self._role, "PASSWORD"),
+            username=login.username,
+            password=login.password,
             identifier=self._identifier,
             protocol=aiomqtt.ProtocolVersion.V5 if self._version_5 else None,
             tls_context=self._tls,

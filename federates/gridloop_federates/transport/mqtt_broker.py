@@ -8,10 +8,13 @@ from typing import Any
 
 from gridloop_federates.processes.child import Parent
 from gridloop_federates.transport.mqtt import run_async
+from gridloop_federates.transport.mqtt_credentials import Login
 from gridloop_federates.transport.ports import LOOPBACK, serve_on_free_port
 
 _CONNECT_5 = b"\x00\x04MQTT\x05"  # the name and level of the protocol, after 2 to 5 bytes of header
 _WRONG_VERSION = b"\x20\x02\x00\x01"  # the CONNACK that MQTT 3.1.1 prescribes in section 3.1.2.2
+_ANYONE = "amqtt.plugins.authentication.AnonymousAuthPlugin"
+_KNOWN_LOGINS = "gridloop_federates.transport.mqtt_login.KnownLogins"
 
 
 class _Payload(bytes):
@@ -21,13 +24,13 @@ class _Payload(bytes):
         return "payload"
 
 
-def serve(port: int | None, parent: Parent) -> None:
-    """Serve on this port, or on a free one, and tell the parent which."""
+def serve(port: int | None, logins: list[Login], parent: Parent) -> None:
+    """Serve on this port, or on a free one, and tell the parent which. With no logins, to all."""
     logging.disable(logging.CRITICAL)
-    serve_on_free_port(lambda chosen: run_async(_serve(chosen, parent)), "MQTT", port)
+    serve_on_free_port(lambda chosen: run_async(_serve(chosen, logins, parent)), "MQTT", port)
 
 
-async def _serve(port: int, parent: Parent) -> None:
+async def _serve(port: int, logins: list[Login], parent: Parent) -> None:
     from amqtt.broker import Broker
     from amqtt.errors import BrokerError
 
@@ -52,9 +55,12 @@ async def _serve(port: int, parent: Parent) -> None:
         ) -> None:
             await super()._broadcast_message(session, topic, _Payload(data or b""), force_qos)
 
+    plugins: dict[str, Any] = {_ANYONE: {"allow_anonymous": True}}
+    if logins:
+        plugins = {_KNOWN_LOGINS: {"logins": [(each.username, each.password) for each in logins]}}
     config = {
         "listeners": {"default": {"type": "tcp", "bind": f"{LOOPBACK}:{port}"}},
-        "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+        "plugins": plugins,
     }
     try:
         await QuietBroker(config).start()

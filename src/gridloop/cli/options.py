@@ -25,6 +25,12 @@ Listen = Annotated[
         metavar="ADDRESS", help="The console's address. Off loopback, viewing needs the token."
     ),
 ]
+TlsCert = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The console's certificate (PEM), for HTTPS.")
+]
+TlsKey = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Its private key, if that is another file.")
+]
 Feeder = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="Run just this one of the scenario's [[feeders]]."),

@@ -14,12 +14,14 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from gridloop.console.tls import checked_certificate
 from gridloop.results.caveats import caveats
 from gridloop.results.run import Run
 from gridloop.running.launcher import ConsoleOptions
 from gridloop.scenario.project import Project
 from gridloop_federates.record import format as fmt
 from gridloop_federates.record.figures import figure_of, tabled_figures
+from gridloop_feeders.base.errors import InputError
 
 out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -72,11 +74,19 @@ def show_result(run: Run, columns: Mapping[str, Mapping[str, Any]] | None = None
 
 @contextmanager
 def console_options(
-    wanted: bool, port: int | None, listen: str, record: Path
+    wanted: bool,
+    port: int | None,
+    listen: str,
+    record: Path,
+    tls_cert: Path | None = None,
+    tls_key: Path | None = None,
 ) -> Iterator[ConsoleOptions | None]:
     """In a terminal, keep the console open on the record after the block, until Ctrl-C."""
+    if (tls_cert or tls_key) and not wanted:
+        raise InputError("--tls-cert and --tls-key are for the console.\nAdd --console.")
+    certificate = checked_certificate(tls_cert, tls_key)
     with ExitStack() as keep:
-        yield ConsoleOptions(port, listen, record, keep) if wanted else None
+        yield ConsoleOptions(port, listen, record, keep, certificate) if wanted else None
         if wanted and out.is_terminal and Run(record).summary["status"] == "completed":
             tell("The console now shows the record. Press Ctrl-C to close it.")
             with suppress(KeyboardInterrupt):

@@ -11,6 +11,8 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from gridloop.console.tls import Certificate
+
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
@@ -32,6 +34,7 @@ def is_loopback(host: str) -> bool:
 class Access:
     listen: str
     token: str = field(repr=False)
+    certificate: Certificate | None = None
 
     def has_token(self, headers: Headers) -> bool:
         given = headers.get("authorization", "").encode("latin-1")
@@ -60,6 +63,8 @@ class Access:
             return False
         if is_loopback(name) or is_loopback(self.listen):
             return is_loopback(name)
+        if self.certificate is not None:
+            return True  # the browser has checked the name against it
         with suppress(ValueError):
             return bool(ipaddress.ip_address(name))
         return name in (self.listen.lower(), socket.gethostname().lower())

@@ -75,6 +75,8 @@ async def _serve(
             server_header=False,
             timeout_graceful_shutdown=1,
         )
+        config.load()
+        config.ssl = access.certificate.context() if access.certificate else None
         server = _Server(config)
         serving = asyncio.create_task(server.serve([listener]))
         parent.tell("ready", listener.getsockname()[1])

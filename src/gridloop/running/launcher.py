@@ -9,6 +9,7 @@ from pathlib import Path
 
 import msgspec
 
+from gridloop.console.tls import Certificate
 from gridloop.running.supervision import BOTH, BROKER_START_S, SupervisedLoop
 from gridloop.scenario.project import Project
 from gridloop.scenario.setup import Setup
@@ -17,6 +18,7 @@ from gridloop_federates.roles import entry_points
 from gridloop_federates.settings import MqttSettings
 from gridloop_federates.transport import mqtt_broker
 from gridloop_federates.transport.mqtt import MqttClient, run_async
+from gridloop_federates.transport.mqtt_credentials import new_login, users_logins, with_login
 from gridloop_federates.transport.ports import LOOPBACK
 from gridloop_feeders.base.errors import RunError
 
@@ -29,11 +31,15 @@ class ConsoleOptions:
     listen: str
     record: Path
     keep: ExitStack  # holds the console, which shows the record once the run has ended
+    certificate: Certificate | None = None
 
 
 class EmbeddedBroker:
-    def __init__(self) -> None:
-        self._process = Process("MQTT broker", partial(mqtt_broker.serve, None))
+    """If `private`, it takes only a login made for it, and those in the user's environment."""
+
+    def __init__(self, private: bool = False) -> None:
+        self._logins = [new_login(), *users_logins()] if private else []
+        self._process = Process("MQTT broker", partial(mqtt_broker.serve, None, self._logins))
         self._port: int | None = None
 
     @property
@@ -41,10 +47,16 @@ class EmbeddedBroker:
         self._port = self._port or self._process.take("port", BROKER_START_S)
         return f"mqtt://{LOOPBACK}:{self._port}"
 
+    def reached_by(self, settings: MqttSettings) -> MqttSettings:
+        """Return these settings with this broker's address and login."""
+        settings = msgspec.structs.replace(settings, url=self.url)
+        return with_login(settings, self._logins[0]) if self._logins else settings
+
     def keep_up(self, tell: Callable[[str], None]) -> None:
         if self._process.status is not None:
             tell(f"{self._process.obituary()} It is being restarted.")
-            self._process = Process("MQTT broker", partial(mqtt_broker.serve, self._port))
+            work = partial(mqtt_broker.serve, self._port, self._logins)
+            self._process = Process("MQTT broker", work)
             self._process.take("port", BROKER_START_S)
 
     def stop(self) -> None:
@@ -83,7 +95,8 @@ def launch(
     loops: list[SupervisedLoop] = []
     mqtt, substation = project.mqtt, project.scenario.helics.substation
     with suppress(KeyboardInterrupt), ExitStack() as stack:
-        embedded = EmbeddedBroker() if mqtt.url is None else None
+        outsiders = any(setup.connections.devices for setup in folders)
+        embedded = EmbeddedBroker(private=not outsiders) if mqtt.url is None else None
         if embedded is not None:
             stack.callback(embedded.stop)
         if project.coordinated and project.whole:
@@ -94,15 +107,20 @@ def launch(
             for setup, folder in folders.items():
                 loops.append(SupervisedLoop(setup, folder, tell, parts))
                 running.callback(loops[-1].stop)
-            url = mqtt.url if embedded is None else embedded.url
             if console is not None:
                 from gridloop.console.launch import serve_console
 
-                where = (msgspec.structs.replace(mqtt, url=url), console.port, console.listen)
-                address = console.keep.enter_context(serve_console(*where, console.record))
-                tell(f"Console: {address}")
+                serving = serve_console(
+                    embedded.reached_by(mqtt) if embedded else mqtt,
+                    port=console.port,
+                    listen=console.listen,
+                    record=console.record,
+                    certificate=console.certificate,
+                )
+                tell(f"Console: {console.keep.enter_context(serving)}")
             for loop, setup in zip(loops, folders, strict=True):
-                own = msgspec.structs.replace(setup.connections.mqtt, url=url)
+                own = setup.connections.mqtt
+                own = embedded.reached_by(own) if embedded else own
                 joined = substation if project.coordinated else None
                 loop.start(replace(setup.connections, mqtt=own, substation=joined))
             _watch(loops, embedded, tell)

@@ -23,6 +23,8 @@ def main(
     console: options.WithConsole = False,
     port: options.Port = None,
     listen: options.Listen = "127.0.0.1",
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Run the bundled scenario through the whole loop, and print it beside no control."""
@@ -43,7 +45,7 @@ def main(
     out = out or next(folder for folder in folders if not folder.exists())
     project = load_project(scenario, overrides)
     printing.announce(project)
-    with printing.console_options(console, port, listen, out) as served:
+    with printing.console_options(console, port, listen, out, tls_cert, tls_key) as served:
         with printing.progress_bar("Through HELICS and MQTT", out, project.steps):
             run = execute(project, out, printing.tell, overwrite=overwrite, console=served)
         if run.summary["status"] != "completed":

@@ -11,6 +11,8 @@ def main(
     console: options.WithConsole = False,
     port: options.Port = None,
     listen: options.Listen = "127.0.0.1",
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
     feeder: options.Feeder = None,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -22,7 +24,7 @@ def main(
 
     project = load_project(scenario, parse_sets(sets), [feeder] if feeder else None)
     printing.announce(project)
-    with printing.console_options(console, port, listen, out) as served:
+    with printing.console_options(console, port, listen, out, tls_cert, tls_key) as served:
         with printing.progress_bar("Running", out, project.steps):
             run = execute(
                 project, out, printing.tell, direct=direct, overwrite=overwrite, console=served
