@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from gridloop.scenario.build import build_case
 from gridloop.scenario.check import read_scenario
+from gridloop_controller.forecast.usual_day import UsualDayForecaster
 from gridloop_controller.loads.modes import build_load_control
 from gridloop_feeders.model.signals import Setpoints
 from gridloop_feeders.plant.interface import Outside
@@ -40,7 +41,12 @@ def trial(name: str, overrides: dict[str, object]) -> Trial:
     grid, settings, result = case.world.grid, case.scenario.control, Trial()
     plant, step_s = SimulatedPlant(PlantSpec(case.world)), grid.timeline.step_s
     control: Any = build_load_control(
-        settings.loads, grid, settings.plan, settings.network, case.foresight
+        settings.loads,
+        grid,
+        settings.plan,
+        settings.network,
+        case.foresight,
+        UsualDayForecaster(grid, case.foresight),
     )
     if planner := getattr(control, "planner", None):
         planner.warm_up()

@@ -38,10 +38,14 @@ def test_the_record_opens_whole():
     assert {"scripted", "fallback"} <= {event.kind for event in run.events()}
 
 
-def test_the_record_replays(tmp_path):
+def test_the_record_replays_and_is_told_how_it_differs(tmp_path, caplog):
     again = gridloop.replay(RECORD, tmp_path / "again")
-    stored = values(gridloop.Run(RECORD), "voltage_pu")
-    np.testing.assert_allclose(values(again, "voltage_pu"), stored, atol=1e-4)
+    stored, now = (values(run, "voltage_pu") for run in (gridloop.Run(RECORD), again))
+    said = (tmp_path / "again" / "difference.txt").read_text()
+    assert f"by up to {np.abs(now - stored).max():.2g} pu" in said
+    assert "earlier gridloop" in said and said.strip() in caplog.text
+    # Only its first step and those of its fallback had inverters that were off their curves.
+    assert np.median(np.abs(now - stored).max(axis=1)) < 1e-4
 
 
 def test_the_scenario_runs(tmp_path):

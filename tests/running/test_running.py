@@ -87,10 +87,12 @@ def test_mosquitto_sub_sees_the_setpoints(tmp_path, program):
         with subprocess.Popen(
             [program("mosquitto_sub"), *words, "-N", "-W", "90"], stdout=-1
         ) as sub:
-            run = gridloop.run(lab(tmp_path), tmp_path / "r", {"mqtt.url": broker.url})
+            keys = {"mqtt.url": broker.url, "time.step": "1s", "time.duration": "20s"}
+            run = gridloop.run(lab(tmp_path), tmp_path / "r", keys)
             frame = msgspec.msgpack.decode(sub.stdout.read())
     assert (frame["version"], frame["run"]) == (1, run.record.manifest.run)
     applied = values(run, "device_kvar")[frame["step"] + 1, :4]
+    assert applied.any()
     np.testing.assert_allclose(np.frombuffer(frame["inverter_kvar"], "<f8"), applied, rtol=1e-6)
 
 

@@ -97,7 +97,7 @@ class Loop:
         self.states.append(reading.state)
         self.loads.append(reading.load)
         if answer:
-            self._setpoints = self.engine.step(reading.state)
+            self._setpoints = self.engine.step(reading.state) or self._setpoints
             self.alarms |= {alarm.key: alarm.text for alarm in self.control.status().alarms}
 
     def run(self, hours=np.inf, may_fail=False):

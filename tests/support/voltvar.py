@@ -96,10 +96,16 @@ class History:
 
 
 class ClosedLoop:
-    def __init__(self, world, mode, delay_steps=0, events=(), **sections):
-        self.grid, self.settings = world.grid, ControlSettings(**sections)
-        self.control = build_voltage_control(mode, world.grid, self.settings, delay_steps)
-        self._plant = SimulatedPlant(PlantSpec(world, events=events))
+    """With `remote`, the inverters take only kvar and kW, so their law runs through the link."""
+
+    def __init__(self, world, mode, delay_steps=0, events=(), remote=False, **sections):
+        self.grid, self.settings, self._remote = world.grid, ControlSettings(**sections), remote
+        self.control = build_voltage_control(
+            mode, world.grid, self.settings, delay_steps, remote=remote
+        )
+        self._plant = SimulatedPlant(PlantSpec(world, self.settings.ieee1547, events))
+        self._every = self.settings.interval_steps(world.grid.timeline.step_s)
+        self._sent, self.raised = None, {}
         self._link = deque([None] * (delay_steps + 1))
         self._step = 0
 
@@ -108,8 +114,13 @@ class ClosedLoop:
         seen, none = [], np.zeros(0)
         for step in range(self._step, self._step + steps):
             seen.append(self._plant.step(step, Outside(self._link.popleft())).state)
-            kvar, max_kw = self.control.step(meters(seen[-1]))
-            self._link.append(Setpoints(step, np.inf, kvar, max_kw, none, none.astype(int), none))
+            if step % self._every == 0:
+                answer = self.control.step(meters(seen[-1]))
+                self._sent = Setpoints(step, np.inf, *answer, none, none.astype(int), none)
+                self._sent.curves = None if self._remote else self.control.curves
+            self._link.append(self._sent)
+            if step % 10 == 0:
+                self.raised |= {alarm.key: alarm.text for alarm in self.control.status().alarms}
         self._step += steps
         return History(seen, self.grid.served)
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from gridloop_controller.base.interfaces import Guidance, Outlook, Status
 from gridloop_feeders.base.arrays import Vector
-from gridloop_feeders.model.signals import Measurement
+from gridloop_feeders.model.curves import InverterCurves
+from gridloop_feeders.model.signals import LoadSchedule, Measurement
 
 
 class Planner(ABC):
@@ -44,6 +45,8 @@ class Control:
 class VoltageControl(Control, ABC):
     """Sets the inverters."""
 
+    curves: InverterCurves | None = None  # for those that follow curves, as of the last `step`
+
     @abstractmethod
     def step(self, measurement: Measurement) -> tuple[Vector, Vector]:
         """Return each inverter's kvar (absorbing is positive) and the most kW it may produce."""
@@ -55,6 +58,14 @@ class LoadControl(Control, ABC):
     @abstractmethod
     def step(self, measurement: Measurement) -> tuple[Vector, Vector]:
         """Return the kW of each of `measurement.cars`, and of each battery."""
+
+    def schedule(self) -> LoadSchedule | None:
+        """Return how the last step's rates go on until the next message."""
+        return None
+
+    def newcomer_kw(self) -> Vector | None:
+        """Return what cars that arrive before the next message may draw at each site."""
+        return None
 
     def outlook(self) -> Outlook | None:
         return None

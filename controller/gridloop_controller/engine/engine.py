@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from gridloop_controller.base.control import LoadControl, VoltageControl
+from gridloop_controller.base.control import Control, LoadControl, VoltageControl
 from gridloop_controller.base.events import Event
 from gridloop_controller.base.interfaces import Foresight, Guidance, Outlook
 from gridloop_controller.base.planning import (
@@ -20,19 +20,25 @@ from gridloop_controller.base.planning import (
     Worker,
     WorkerFactory,
 )
-from gridloop_controller.engine.modes import C, Mode, build_voltage_control, check_methods
+from gridloop_controller.engine.model_view import ModelView
+from gridloop_controller.engine.modes import Mode, build_voltage_control, check_methods, plan_status
 from gridloop_controller.engine.observer import build_observer
 from gridloop_controller.engine.settings import ControlSettings
 from gridloop_controller.engine.substation_member import SubstationMember
 from gridloop_controller.engine.user_control import UserVoltageControl
+from gridloop_controller.forecast.interface import Forecaster
+from gridloop_controller.forecast.usual_day import UsualDayForecaster
 from gridloop_controller.loads.modes import build_load_control
 from gridloop_controller.loads.settings import LoadMode, SubstationSettings
 from gridloop_controller.operator import commands as cmd
 from gridloop_controller.operator.alarms import AlarmBoard
 from gridloop_controller.operator.overrides import Overrides
+from gridloop_controller.taps.schedule import TapSchedule
+from gridloop_feeders.base.arrays import Vector
 from gridloop_feeders.base.errors import RunError
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.meters import MeterSettings
+from gridloop_feeders.model.network import Network
 from gridloop_feeders.model.signals import Alarm, Measurement, Setpoints
 
 
@@ -48,6 +54,8 @@ class ControlSpec:
     seed: int = 0
     delay_steps: int = 0  # the link's known delay, beyond the loop's own step
     substation: SubstationSettings | None = None
+    metered: Network | None = None  # whose names measurements have, if `grid` is another model
+    remote_inverters: bool = False  # some take only kvar and kW, and follow no curve
 
 
 class Engine:
@@ -62,18 +70,26 @@ class Engine:
         grid, settings, step_s = spec.grid, spec.settings, spec.grid.timeline.step_s
         self._lifetime_s = settings.lifetime_s(step_s)
         self._check_every = max(round(1 / step_s), min(10, round(60 / step_s)), 1)
-        self._next_check = 0
-        self._plans = {"loads": PlanCounts(), "voltage": PlanCounts()}
+        self._interval_steps = settings.interval_steps(step_s)
+        self._next_check = self._next_message = 0
+        self._view = None if spec.metered is None else ModelView(spec.metered, grid.network)
+        self._loading_pu: Vector = np.zeros(0)
+        self._plans = {"loads": PlanCounts(), "voltage": PlanCounts(), "taps": PlanCounts()}
         self._observer = build_observer(grid, spec.meters, spec.seed)
         self.loads = self._load_mode(settings.loads)
         self.voltage = self._voltage_mode(settings.voltage, own_voltage_control)
+        self._taps: TapSchedule | None = None
+        self._tap_cycle: PlanCycle | None = None
+        if settings.regulators == "commanded":
+            self._taps = TapSchedule(grid, settings.commanded, self._forecaster())
+            self._tap_cycle = self._cycle(self._taps, self._plans["taps"])
         self._substation: PlanCycle | None = None
         if substation is not None and spec.substation is not None:
             member = SubstationMember(spec.substation.interval, self.outlook, self._guide)
             self._substation = PlanCycle(member, substation, settings.lead_steps(step_s), step_s)
         self.limits_pu = grid.limits_pu
         self.safe_state = False
-        self.alarms = AlarmBoard(grid, spec.charger_ids)
+        self.alarms = AlarmBoard(grid, spec.charger_ids, settings.network.loading_limit_pu)
         self.overrides = Overrides(grid, spec.charger_ids)
         self.figures: dict[str, float] = {}
         self.latest: Measurement | None = None  # with unmetered voltages estimated
@@ -82,15 +98,36 @@ class Engine:
 
     @property
     def cycles(self) -> list[PlanCycle]:
-        return [*filter(None, (self.loads.cycle, self.voltage.cycle, self._substation))]
+        return [
+            *filter(None, (self.loads.cycle, self.voltage.cycle, self._tap_cycle, self._substation))
+        ]
 
     def plans_due(self, step: int) -> list[Future[Any]]:
         """Return the unfinished plans that should act at this step. Lockstep waits for them."""
         futures = (cycle.due(step) for cycle in self.cycles)
         return [future for future in futures if future is not None and not future.done()]
 
-    def step(self, measurement: Measurement) -> Setpoints:
-        self.latest = m = self._observer.step(measurement)
+    def step(self, measurement: Measurement) -> Setpoints | None:
+        """Take in a measurement. Return setpoints if a message is due, or a command needs one."""
+        if len(measurement.loading_pu):
+            self._loading_pu = measurement.loading_pu
+        elif len(self._loading_pu):
+            measurement = replace(measurement, loading_pu=self._loading_pu)
+        m = self._observer.step(measurement if self._view is None else self._view.read(measurement))
+        self.latest = m if self._view is None else self._view.shown(measurement, m)
+        expired = self.overrides.expire(m.time_s) if self.overrides.holds else ()
+        for hold in expired:
+            self.note("override_ended", f"The override of {hold.device} has expired")
+        setpoints = self._decide(m) if m.step >= self._next_message or expired else None
+        if m.step >= self._next_check:
+            self._check(m)
+        if setpoints is not None:
+            setpoints.forecast_kw, setpoints.plan_kw = self._expected
+            self.overrides.apply(setpoints)
+        return setpoints
+
+    def _decide(self, m: Measurement) -> Setpoints:
+        self._next_message = (m.step // self._interval_steps + 1) * self._interval_steps
         if self._substation is not None:
             self._substation.collect(m.step)
         charger_kw, battery_kw = self.loads.step(m)
@@ -100,8 +137,6 @@ class Engine:
         max_kw = np.minimum(max_kw, self._spec.grid.inverters.kva)
         if not math.isfinite(np.concatenate((kvar, max_kw, charger_kw, battery_kw)).sum()):
             raise RunError(f"The controller computed a non-finite setpoint at step {m.step}.")
-        if m.step >= self._next_check:
-            self._check(m)
         setpoints = Setpoints(
             step=m.step,
             expires_s=m.time_s + self._lifetime_s,
@@ -111,13 +146,19 @@ class Engine:
             charger=m.cars.charger,
             charger_kw=charger_kw,
             fallback=self.safe_state,
-            forecast_kw=self._expected[0],
-            plan_kw=self._expected[1],
             plans={kind: (c.adopted, c.late, c.failed) for kind, c in self._plans.items()},
+            curves=self.voltage.control.curves,
+            schedule=self.loads.control.schedule(),
+            newcomer_kw=self.loads.control.newcomer_kw(),
         )
-        if self.overrides.holds:
-            for hold in self.overrides.apply(setpoints, m.time_s):
-                self.note("override_ended", f"The override of {hold.device} has expired")
+        if self._taps is not None and self._tap_cycle is not None:
+            self._tap_cycle.collect(m.step)
+            self._taps.command(m, setpoints, self.outlook())
+            self._tap_cycle.ask(m)
+            if self._view is not None and setpoints.taps is not None:
+                assert setpoints.capacitors is not None
+                setpoints.taps = self._view.regulators.metered(setpoints.taps)
+                setpoints.capacitors = self._view.capacitors.metered(setpoints.capacitors)
         return setpoints
 
     def outlook(self) -> Outlook | None:
@@ -127,8 +168,18 @@ class Engine:
         """Check a command and do its slow work; raise `Refused` if it cannot be carried out.
 
         This may run in another thread while steps go on. The function that it returns carries
-        the command out, and is to be called between steps.
+        the command out, and is to be called between steps. The devices hear of it at the next.
         """
+        action = self._prepare(command, given_s)
+
+        def carry_out() -> None:
+            action()
+            if not isinstance(command, cmd.ClockCommand | cmd.Acknowledge):
+                self._next_message = 0
+
+        return carry_out
+
+    def _prepare(self, command: cmd.Command, given_s: float) -> Callable[[], object]:
         match command:
             case cmd.SetMode(loads=None, voltage=None):
                 raise cmd.Refused("Name a mode for loads or for voltage.")
@@ -168,24 +219,41 @@ class Engine:
     def _load_mode(self, name: LoadMode) -> Mode[LoadControl]:
         spec, settings = self._spec, self._spec.settings
         control = build_load_control(
-            name, spec.grid, settings.plan, settings.network, spec.foresight
+            name,
+            spec.grid,
+            settings.plan,
+            settings.network,
+            spec.foresight,
+            self._forecaster(),
+            period_steps=self._interval_steps,
         )
-        return self._mode(name, control, self._plans["loads"])
+        return Mode(name, control, self._cycle(control, self._plans["loads"]))
 
     def _voltage_mode(self, name: str, own: object = None) -> Mode[VoltageControl]:
         spec = self._spec
         if own is not None:
             wrapped = UserVoltageControl(own, len(spec.grid.inverters))
             return Mode[VoltageControl](wrapped.name, wrapped)
-        control = build_voltage_control(name, spec.grid, spec.settings, spec.delay_steps, spec.seed)
-        return self._mode(name, control, self._plans["voltage"])
+        control = build_voltage_control(
+            name,
+            spec.grid,
+            spec.settings,
+            spec.delay_steps,
+            seed=spec.seed,
+            remote=spec.remote_inverters,
+        )
+        return Mode(name, control, self._cycle(control, self._plans["voltage"]))
 
-    def _mode(self, name: str, control: C, counts: PlanCounts) -> Mode[C]:
+    def _forecaster(self) -> Forecaster:
+        spec, plan = self._spec, self._spec.settings.plan
+        return UsualDayForecaster(spec.grid, spec.foresight, plan.latitude_deg, plan.longitude_deg)
+
+    def _cycle(self, control: Control, counts: PlanCounts) -> PlanCycle | None:
         if control.planner is None:
-            return Mode(name, control)
+            return None
         step_s = self._spec.grid.timeline.step_s
         worker, lead_steps = self._workers(control.planner), self._spec.settings.lead_steps(step_s)
-        return Mode(name, control, PlanCycle(control, worker, lead_steps, step_s, counts))
+        return PlanCycle(control, worker, lead_steps, step_s, counts)
 
     def _guide(self, guidance: Guidance) -> None:
         self.loads.control.guide(guidance)
@@ -204,6 +272,8 @@ class Engine:
         self.limits_pu = (low_pu, high_pu)
         self.loads.control.set_limits(low_pu, high_pu)
         self.voltage.control.set_limits(low_pu, high_pu)
+        if self._taps is not None:
+            self._taps.set_limits(low_pu, high_pu)
         self._next_check = 0
 
     def _set_safe_state(self, on: bool) -> None:
@@ -214,6 +284,8 @@ class Engine:
         """The slow round: alarms, the methods' figures, and what the plan expects now."""
         self._next_check = m.step + self._check_every
         status = self.loads.status() | self.voltage.status() | self._observer.status()
+        if self._tap_cycle is not None:
+            status |= plan_status("taps", self._tap_cycle)
         self.figures, others = status.figures, list(status.alarms)
         if self._substation is not None and self._substation.failure is not None:
             others.append(Alarm("substation", f"Planning alone: {self._substation.failure}"))

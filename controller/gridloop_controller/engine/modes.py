@@ -11,6 +11,7 @@ from gridloop_controller.voltage.autonomous import Ieee1547Control, LocalControl
 from gridloop_controller.voltage.certificate import Certificate, certify_ieee1547
 from gridloop_controller.voltage.design import design_local
 from gridloop_controller.voltage.response import FeederResponse
+from gridloop_controller.voltage.timing import Timing
 from gridloop_feeders.base.arrays import Vector
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.ieee1547 import Ieee1547
@@ -36,17 +37,32 @@ class Mode(Generic[C]):
         return answer
 
     def status(self) -> Status:
-        if self.cycle is None or (failure := self.cycle.failure) is None:
-            return self.control.status()
-        text = f"Planning for {self.name} failed, so the last plan stays: {failure}"
-        alarm = Alarm(f"plan_failed:{self.name}", text, data={"traceback": failure.trace})
-        return self.control.status() | Status((alarm,))
+        return self.control.status() if self.cycle is None else plan_status(self.name, self.cycle)
+
+
+def plan_status(name: str, cycle: PlanCycle) -> Status:
+    """Return the status of a method that plans, with an alarm if its last plan failed."""
+    if (failure := cycle.failure) is None:
+        return cycle.method.status()
+    text = f"Planning for {name} failed, so the last plan stays: {failure}"
+    alarm = Alarm(f"plan_failed:{name}", text, data={"traceback": failure.trace})
+    return cycle.method.status() | Status((alarm,))
 
 
 def build_voltage_control(
-    mode: str, grid: Grid, settings: ControlSettings, delay_steps: int = 0, seed: int = 0
+    mode: str,
+    grid: Grid,
+    settings: ControlSettings,
+    delay_steps: int = 0,
+    *,
+    seed: int = 0,
+    remote: bool = False,
 ) -> VoltageControl:
-    """`delay_steps` is the link's delay, beyond the loop's own one step."""
+    """`delay_steps` is the link's delay, beyond the loop's own one step.
+
+    `remote` says that some inverters take only kvar and kW, and follow no curve themselves.
+    """
+    timing = _timing(grid, settings, delay_steps, remote)
     # The imports inside load numba, which the simpler modes do without.
     if mode == "distributed":
         from gridloop_controller.opf.regulation import NeighbourControl
@@ -57,14 +73,21 @@ def build_voltage_control(
     if mode == "off" or not len(grid.inverters):
         return Off(grid)
     if mode == "ieee1547":
-        return Ieee1547Control(grid, settings.ieee1547, delay_steps)
+        return Ieee1547Control(grid, settings.ieee1547, timing)
     feeder = FeederResponse(grid)
-    design = design_local(feeder, settings.local, delay_steps)
+    design = design_local(feeder, settings.local, timing)
     if mode == "local":
-        return LocalControl(grid, design)
+        return LocalControl(grid, design, timing)
     from gridloop_controller.voltage.coordinated import CoordinatedControl
 
-    coordinated = CoordinatedControl(feeder, design, settings.coordinated)
+    coordinated = CoordinatedControl(
+        feeder,
+        design,
+        settings.coordinated,
+        timing,
+        held_by_relays=settings.regulators == "own",
+        loading_limit_pu=settings.network.loading_limit_pu,
+    )
     if settings.opf.objective == "none":
         return coordinated
     from gridloop_controller.opf.periodic import PeriodicOpf
@@ -73,17 +96,26 @@ def build_voltage_control(
 
 
 def certify(
-    mode: str, grid: Grid, settings: ControlSettings, delay_steps: int = 0
+    mode: str, grid: Grid, settings: ControlSettings, delay_steps: int = 0, *, remote: bool = False
 ) -> Certificate | None:
     """Return the certificate of the mode's local laws, or None if it has none."""
     if not len(grid.inverters):
         return None
+    timing = _timing(grid, settings, delay_steps, remote)
     if mode == "ieee1547":
-        law = Ieee1547(settings.ieee1547, grid.inverters, grid.timeline.step_s)
-        return certify_ieee1547(FeederResponse(grid), law, delay_steps)
+        law = Ieee1547(settings.ieee1547, grid.inverters, timing.reading_s)
+        return certify_ieee1547(FeederResponse(grid), law, timing)
     if mode in ("local", "coordinated"):
-        return design_local(FeederResponse(grid), settings.local, delay_steps).certificate
+        return design_local(FeederResponse(grid), settings.local, timing).certificate
     return None
+
+
+def _timing(grid: Grid, settings: ControlSettings, delay_steps: int, remote: bool) -> Timing:
+    step_s = grid.timeline.step_s
+    steps = settings.interval_steps(step_s)
+    return Timing(
+        step_s=step_s, period_s=steps * step_s, delay_periods=delay_steps // steps, remote=remote
+    )
 
 
 def check_methods(grid: Grid, settings: ControlSettings, file: object) -> None:

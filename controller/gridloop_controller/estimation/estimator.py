@@ -38,7 +38,7 @@ class Estimator:
         """Return the measurement with a voltage at every node and site."""
         snapshot = self._readings.snapshot(measurement)
         if self._watch is not None:
-            self._watch.step(measurement)
+            measurement = self._watch.step(measurement)
         values, fit = self._tracker.update(snapshot, measurement.time_s)
         self._count_strikes(snapshot, fit)
         # A reading of no voltage may be an outage, so it stands unless it is a lone, lasting one.

@@ -68,7 +68,7 @@ class Model:
         source = self._flow.network.source
         volts = point.voltage_v[source.nodes]
         head = volts @ (source.admittance_s @ (source.emf_v - volts)).conj() / 1e3
-        everything = (*self._grid.read_voltages(point.voltage_v), (head.real, head.imag))
+        everything = (*self._grid.read_voltages(point.voltage_v)[:2], (head.real, head.imag))
         return np.concatenate(everything)[self._readings.rows]
 
     def supplied(self, closed: Mask) -> Mask:

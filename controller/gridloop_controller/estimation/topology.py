@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class TopologyWatch:
         self.operated: Operated = frozenset()
 
     def step(self, measurement: Measurement) -> Measurement:
-        """Take in one step's readings, and hand them on unchanged."""
+        """Take in one step's readings, and hand them on with the switches found to differ."""
         if self._switches and self._search is None and measurement.step % self._stride == 0:
             self._samples.append(self._tracker.readings.snapshot(measurement))
             if len(self._samples) * self._stride >= self._window:
@@ -67,7 +68,9 @@ class TopologyWatch:
             if self._search is None or next(self._search, True):
                 self._search = None
                 break
-        return measurement
+        if not self.operated or len(measurement.switched):  # a report is better than a guess
+            return measurement
+        return replace(measurement, switched=np.array(sorted(self.operated), float))
 
     def status(self) -> Status:
         if not self.operated:

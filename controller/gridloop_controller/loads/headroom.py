@@ -7,6 +7,9 @@ from scipy.sparse import csr_array
 
 from gridloop_feeders.base.arrays import Indices, Mask, Matrix, Vector
 
+_LEAST_WEIGHT = 0.05  # cutting a site that weighs less in a limit is not worth its energy
+_UNLIMITED_KW = 1e9
+
 
 @dataclass(frozen=True, eq=False)
 class Headroom:
@@ -25,6 +28,16 @@ class Headroom:
     def excess_kw(self, room_kw: Vector, site: Indices, kw: Vector) -> Vector:
         return self.weight @ np.bincount(site, kw, self.weight.shape[1]) - room_kw
 
+    def shares_kw(self, left_kw: Vector) -> Vector:
+        """Return what each site may add if all of them do, with `left_kw` left under each limit."""
+        rows = self.weight.tocoo()
+        using = rows.data > _LEAST_WEIGHT
+        row, site = rows.row[using], rows.col[using]
+        even_kw = np.maximum(left_kw[row], 0) / np.bincount(row, rows.data[using])[row]
+        shares_kw = np.full(self.weight.shape[1], _UNLIMITED_KW)
+        np.minimum.at(shares_kw, site, even_kw)
+        return shares_kw
+
     def trim(
         self, room_kw: Vector, site: Indices, kw: Vector, least_kw: Vector, slack_s: Vector
     ) -> Vector:
@@ -34,7 +47,7 @@ class Headroom:
             span = slice(weight.indptr[row], weight.indptr[row + 1])
             effect = np.bincount(weight.indices[span], weight.data[span], weight.shape[1])[site]
             excess = effect @ kw - room_kw[row]
-            helpful = np.flatnonzero((effect > 0.05) & (kw > least_kw))
+            helpful = np.flatnonzero((effect > _LEAST_WEIGHT) & (kw > least_kw))
             order = helpful[np.argsort(-effect[helpful] * slack_s[helpful], kind="stable")]
             relief = effect[order] * (kw - least_kw)[order]
             needed = np.clip(excess - (relief.cumsum() - relief), 0, relief)

@@ -19,6 +19,7 @@ from gridloop_feeders.model.signals import Measurement
 from gridloop_feeders.model.trace import Trace
 from gridloop_feeders.powerflow.admittance import Switching
 from gridloop_feeders.powerflow.linear import LinearModel, Output
+from gridloop_feeders.powerflow.loading import rated_flows
 from gridloop_feeders.powerflow.solver import PowerFlow
 
 _VARS_FADE_S = 3600.0  # the inverters' present vars say little about later ones
@@ -40,7 +41,8 @@ class LimitedQuantities:
         if not point.converged:
             raise ArithmeticError("the controller's power flow did not converge")
         self._model = model = LinearModel(point, regulating=True)
-        kw, kvar, self.rating_kva, names = _rated_flows(grid, model)
+        kw, kvar, self.rating_kva, self.rated = rated_flows(model)
+        names = [network.elements[network.rated[index]].name for index in self.rated]
         head = model.head().combined(sparse.csr_array([[1.0, 0.0]]))
         self._output = Output.stack(model.node_pu(grid.served), kw, head, kvar)
         self.names = [f"the voltage limit at {network.node_names[node]}" for node in grid.served]
@@ -197,31 +199,3 @@ def _site_kva(grid: Grid, measured: Measurement) -> Phasors:
     kw = np.concatenate([measured.inverter_kw, measured.battery_kw, measured.car_kw])
     kvar = np.bincount(grid.inverters.site, np.nan_to_num(measured.inverter_kvar), len(grid.sites))
     return np.bincount(site, np.nan_to_num(kw), len(grid.sites)) + 1j * kvar
-
-
-def _rated_flows(grid: Grid, model: LinearModel) -> tuple[Output, Output, Vector, list[str]]:
-    """Return the kW, kvar, rating and element's name of each rated phase."""
-    network = grid.network
-    elements = network.elements
-    rated = [
-        i for i, each in enumerate(elements) if np.isfinite(each.rating_kva) and each.is_closed
-    ]
-    flows = model.flows(rated)
-    phases = np.array([element.phases for element in elements])[flows.element]
-    # A single-phase winding may lie between two phases, so all of its conductors count as one.
-    counted = np.flatnonzero((phases == 1) | (flows.conductor < phases))
-    opens = (phases[counted] > 1) | (flows.conductor[counted] == 0)
-    sums = sparse.csr_array(
-        (np.ones(len(counted)), (opens.cumsum() - 1, counted)), shape=(opens.sum(), len(phases))
-    )
-    node_pu = np.minimum(np.append(model.node_pu().value, 1), 1)
-    names, rating_kva = [], []
-    for first in counted[opens].tolist():
-        element = elements[flows.element[first]]
-        # A line is rated in amperes, so at a low voltage it carries less.
-        derating = (
-            node_pu[element.nodes[0, flows.conductor[first]]] if element.kind == "line" else 1
-        )
-        names.append(element.name)
-        rating_kva.append(element.rating_kva / element.phases * (derating if derating > 0.5 else 1))
-    return flows.kw.combined(sums), flows.kvar.combined(sums), np.array(rating_kva), names

@@ -7,7 +7,6 @@ import numpy as np
 from gridloop_controller.base.control import LoadControl, Planner
 from gridloop_controller.base.interfaces import Foresight
 from gridloop_controller.forecast.interface import Forecaster
-from gridloop_controller.forecast.usual_day import UsualDayForecaster
 from gridloop_controller.loads.settings import LoadMode, NetworkSettings, PlanSettings
 from gridloop_feeders.base.arrays import Vector
 from gridloop_feeders.model.grid import Grid
@@ -30,7 +29,8 @@ def build_load_control(
     plan: PlanSettings,
     network: NetworkSettings,
     foresight: Foresight,
-    forecaster: Forecaster | None = None,
+    forecaster: Forecaster,
+    period_steps: int = 1,
 ) -> LoadControl:
     """Return the load control that `control.loads` names."""
     if mode == "uncontrolled":
@@ -48,8 +48,5 @@ def build_load_control(
         "distributed": lambda: Distributed(plan),
         "network": lambda: NetworkMpc(grid, network, foresight),
     }
-    forecaster = forecaster or UsualDayForecaster(
-        grid, foresight, latitude_deg=plan.latitude_deg, longitude_deg=plan.longitude_deg
-    )
     planner = LoadPlanner(grid, plan, foresight, forecaster, methods[mode]())
-    return Dispatcher(grid, plan, planner, foresight.perfect)
+    return Dispatcher(grid, plan, planner, perfect=foresight.perfect, period_steps=period_steps)

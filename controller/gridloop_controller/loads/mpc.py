@@ -34,6 +34,7 @@ _LONGEST_S = 7200.0
 class NetworkMpc(Planner):
     def __init__(self, grid: Grid, settings: NetworkSettings, foresight: Foresight) -> None:
         self._grid, self._settings, self._foresight = grid, settings, foresight
+        self._as_modelled, self._switched = grid, b""
         self._tariff = Tariff(settings, grid.timeline)
         self._flow: PowerFlow | None = None
         self._readings: LimitedQuantities | None = None
@@ -46,6 +47,7 @@ class NetworkMpc(Planner):
         self._flow = PowerFlow(self._grid.network, self._grid.sites)
 
     def __call__(self, horizon: Horizon) -> Plan:
+        self._follow_switches(horizon.request.measurement.switched)
         request, grid = horizon.request, self._grid
         cars = request.measurement.cars
         self._tariff.observe(request.samples[:, 0], request.samples[:, 3], horizon.slot_s)
@@ -93,6 +95,11 @@ class NetworkMpc(Planner):
             broken=screen.not_held(draft),
             figures={"binding_limits": len(self._binding), "solves": solves},
         )
+
+    def _follow_switches(self, switched: Vector) -> None:
+        if switched.tobytes() != self._switched:
+            self._switched, self._grid = switched.tobytes(), self._as_modelled.switched(switched)
+            self._flow, self._readings, self._binding = None, None, np.zeros(0, np.intp)
 
     def _linearised(self, horizon: Horizon) -> LimitedQuantities:
         measured = horizon.request.measurement

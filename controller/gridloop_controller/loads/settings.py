@@ -43,6 +43,9 @@ class PlanSettings(Section, frozen=True):
     delay_rounds: Annotated[
         int, doc("`distributed`: the most rounds by which a broadcast reaches a car late.", ge=0)
     ] = 0
+    ramp: Annotated[
+        Duration, doc("Time over which cars and batteries move from one plan to the next.")
+    ] = Duration(30)
 
     def __post_init__(self) -> None:
         if not 0 < self.slot <= self.horizon < math.inf:
@@ -51,8 +54,6 @@ class PlanSettings(Section, frozen=True):
             raise ValueError(
                 f"`horizon` holds more than {_MOST_SLOTS} slots; shorten it or lengthen `slot`"
             )
-        if math.isinf(self.finish_early):
-            raise ValueError("`finish_early` must be finite")
 
 
 class Price(Section, frozen=True):

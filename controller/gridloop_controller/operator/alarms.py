@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gridloop_controller.operator.commands import Refused
-from gridloop_feeders.base.arrays import Mask
+from gridloop_feeders.base.arrays import Indices, Mask, Vector
 from gridloop_feeders.model.grid import Grid
+from gridloop_feeders.model.network import NO_SUPPLY_PU
 from gridloop_feeders.model.signals import Alarm, Measurement
 
 VOLTAGE_HYSTERESIS_PU = 0.003
+LOADING_HYSTERESIS_PU = 0.02
 CLEAR_AFTER_CHECKS = 3
 
 
@@ -32,8 +34,10 @@ def cars_at_risk(measurement: Measurement) -> Mask:
 class AlarmBoard:
     """An alarm is raised at once, and clears only after several checks in a row without it."""
 
-    def __init__(self, grid: Grid, charger_ids: Sequence[str]) -> None:
-        self._grid, self._charger_ids = grid, charger_ids
+    def __init__(
+        self, grid: Grid, charger_ids: Sequence[str], loading_limit_pu: float = 1.0
+    ) -> None:
+        self._grid, self._charger_ids, self._loading_limit_pu = grid, charger_ids, loading_limit_pu
         self._absent: dict[str, int] = {}
         self.raised: dict[str, Raised] = {}
 
@@ -41,7 +45,13 @@ class AlarmBoard:
         self, measurement: Measurement, limits_pu: tuple[float, float], others: Iterable[Alarm]
     ) -> tuple[list[Alarm], list[Raised]]:
         """Return the alarms that this check raised, and those that it cleared."""
-        found = [*self._voltage(measurement, limits_pu), *self._offline(measurement), *others]
+        found = [
+            *self._outage(measurement),
+            *self._voltage(measurement, limits_pu),
+            *self._overload(measurement),
+            *self._offline(measurement),
+            *others,
+        ]
         raised = []
         for alarm in found:
             if alarm.key in self.raised:
@@ -64,6 +74,7 @@ class AlarmBoard:
     def _voltage(self, measurement: Measurement, limits_pu: tuple[float, float]) -> list[Alarm]:
         served = self._grid.served
         pu = measurement.voltage_pu[served]
+        pu[pu < NO_SUPPLY_PU] = np.nan
         alarms = []
         for key, excess in (
             ("voltage_low", limits_pu[0] - pu),
@@ -76,11 +87,49 @@ class AlarmBoard:
                 alarms.append(Alarm(key, f"{side} voltage: {pu[worst]:.3f} pu at {node}"))
         return alarms
 
+    def _outage(self, measurement: Measurement) -> list[Alarm]:
+        dead = measurement.voltage_pu < NO_SUPPLY_PU
+        if not dead[self._grid.served].any():
+            return []
+        network, legs = self._grid.network, self._grid.load_legs
+        loads = len(np.unique(legs.site[dead[legs.plus] & network.live[legs.plus]]))
+        operated = [network.elements[int(index)] for index in measurement.switched]
+        opened = [
+            each for each in operated if each.is_closed and dead[each.nodes[each.nodes >= 0]].any()
+        ]
+        cause = " and ".join(each.name.partition(".")[2] for each in opened)
+        cause = f"Switch {cause} open" if opened else "Outage"
+        return [Alarm("outage", f"{cause}: {loads} load(s) without supply")]
+
+    def _overload(self, measurement: Measurement) -> list[Alarm]:
+        limit_pu = self._loading_limit_pu * (
+            1 + LOADING_HYSTERESIS_PU * (-1 if "overload" in self.raised else 1)
+        )
+        if not (count := int((measurement.loading_pu > limit_pu).sum())):
+            return []
+        network, worst = self._grid.network, int(np.nanargmax(measurement.loading_pu))
+        name, others = (
+            network.elements[network.rated[worst]].name,
+            f", and {count - 1} more" * (count > 1),
+        )
+        return [
+            Alarm(
+                "overload",
+                f"Overload: {name} at {measurement.loading_pu[worst]:.0%} of its rating{others}",
+            )
+        ]
+
     def _offline(self, measurement: Measurement) -> list[Alarm]:
+        """Devices with no supply are part of the outage, and have no alarm of their own."""
         grid, m = self._grid, measurement
-        names = [grid.inverters.ids[i] for i in np.flatnonzero(m.inverter_online == 0)]
-        names += [grid.batteries.ids[i] for i in np.flatnonzero(m.battery_online == 0)]
-        names += [self._charger_ids[i] for i in m.cars.charger[m.car_online == 0]]
+        dead = m.site_pu < NO_SUPPLY_PU
+
+        def silent(online: Vector, site: Indices) -> Indices:
+            return np.flatnonzero((online == 0) & ~dead[site])
+
+        names = [grid.inverters.ids[i] for i in silent(m.inverter_online, grid.inverters.site)]
+        names += [grid.batteries.ids[i] for i in silent(m.battery_online, grid.batteries.site)]
+        names += [self._charger_ids[i] for i in m.cars.charger[silent(m.car_online, m.cars.site)]]
         if len(names) > 5:
             return [Alarm("offline", f"{len(names)} devices are silent or tripped")]
         return [Alarm(f"offline:{name}", f"{name} is silent or tripped") for name in names]

@@ -1,11 +1,13 @@
 """Devices that an operator holds at a set power for a time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gridloop_controller.operator.commands import Override, Refused
+from gridloop_feeders.base.arrays import Mask, Matrix
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.signals import Measurement, Setpoints
 
@@ -46,18 +48,27 @@ class Overrides:
         until_s = given_s + command.duration_s
         return Hold(command.device, kind, index, command.kw, command.kvar, until_s)
 
-    def apply(self, setpoints: Setpoints, time_s: float) -> list[Hold]:
-        """Write the holds into the setpoints. Return those that have just expired."""
-        expired = [self.holds.pop(h.device) for h in [*self.holds.values()] if time_s >= h.until_s]
+    def expire(self, time_s: float) -> list[Hold]:
+        """End the holds whose time is up, and return them."""
+        return [self.holds.pop(h.device) for h in [*self.holds.values()] if time_s >= h.until_s]
+
+    def apply(self, setpoints: Setpoints) -> None:
+        """Write the holds into the setpoints. A held device follows no curve and no schedule."""
         for hold in self.holds.values():
             if hold.kind == "inverter":
-                _put(setpoints, "inverter_kvar", hold.index, hold.kvar)
-                _put(setpoints, "inverter_max_kw", hold.index, hold.kw and -hold.kw)
-            elif hold.kind == "battery":
-                _put(setpoints, "battery_kw", hold.index, hold.kw)
-            else:
-                _put(setpoints, "charger_kw", setpoints.charger == hold.index, hold.kw)
-        return expired
+                setpoints.inverter_kvar = _with(setpoints.inverter_kvar, hold.index, hold.kvar)
+                most_kw = hold.kw and -hold.kw
+                setpoints.inverter_max_kw = _with(setpoints.inverter_max_kw, hold.index, most_kw)
+                if (curves := setpoints.curves) is not None:
+                    setpoints.curves = replace(curves, pinned=np.append(curves.pinned, hold.index))
+                continue
+            battery = hold.kind == "battery"
+            name = "battery_kw" if battery else "charger_kw"
+            where = hold.index if battery else setpoints.charger == hold.index
+            setattr(setpoints, name, _with(getattr(setpoints, name), where, hold.kw))
+            if (schedule := setpoints.schedule) is not None:
+                later: dict[str, Any] = {name: _with(getattr(schedule, name), where, hold.kw)}
+                setpoints.schedule = replace(schedule, **later)
 
     def _ranges(self, kind: str, index: int, latest: Measurement) -> dict[str, tuple[float, float]]:
         if kind == "inverter":
@@ -72,8 +83,8 @@ class Overrides:
         return {"kW": (0.0, float(rating[0]))}
 
 
-def _put(setpoints: Setpoints, name: str, where: int | np.ndarray, value: float | None) -> None:
+def _with(values: Matrix, where: int | Mask, value: float | None) -> Matrix:
     if value is not None:
-        values = getattr(setpoints, name).copy()  # the method that made the array may keep it
-        values[where] = value
-        setattr(setpoints, name, values)
+        values = values.copy()  # the method that made the array may keep it
+        values[..., where] = value
+    return values

@@ -48,7 +48,11 @@ class PeriodicOpf(VoltageControl):
         self._due_s, self._status = -np.inf, Status()
 
     def step(self, measurement: Measurement) -> tuple[Vector, Vector]:
-        return self._feedback.step(measurement)
+        if len(measurement.switched):  # the branch-flow model knows only the normal positions
+            self._feedback.set_reference(None)
+        answer = self._feedback.step(measurement)
+        self.curves = self._feedback.curves
+        return answer
 
     def set_limits(self, low_pu: float, high_pu: float) -> None:
         self._feedback.set_limits(low_pu, high_pu)
@@ -56,7 +60,7 @@ class PeriodicOpf(VoltageControl):
             self._limits_pu, self._due_s = (low_pu, high_pu), -np.inf
 
     def request(self, measurement: Measurement, effective_s: float) -> Request | None:
-        if measurement.time_s < self._due_s:
+        if measurement.time_s < self._due_s or len(measurement.switched):
             return None
         self._due_s = measurement.time_s + self._interval_s
         return Request(measurement, self._limits_pu)

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from gridloop_controller.voltage.response import FeederResponse
 from gridloop_controller.voltage.stability import Gain, Loop, droop_dynamics
+from gridloop_controller.voltage.timing import Timing
 from gridloop_feeders.base.arrays import Indices, Vector
 from gridloop_feeders.base.sections import Duration
 from gridloop_feeders.model.grid import Grid
@@ -44,7 +45,7 @@ class Certificate:
         most = ", ".join(f"{name} ({share:.0%})" for name, share in self.contributors)
         lines = [
             f"Volt/var ({self.law}) is {verdict}: loop gain {self.loop_gain:.2f}.",
-            f"  For a step of {Duration(self.step_s)}, a response time of {response} "
+            f"  For a reading every {Duration(self.step_s)}, a response time of {response} "
             f"and a link delay of {delay}.",
             f"  Steepest slope {self.slope / 100:.1%} of the rating for each 0.01 pu; "
             f"the largest safe slope is {self.safe_slope / 100:.1%}.",
@@ -65,10 +66,10 @@ def issue(
     inverter: Indices,
     slope: Vector,
     smoothing: Vector | float,
-    delay_steps: int,
+    timing: Timing,
 ) -> Certificate:
     """Make the certificate of a loop whose channels belong to these inverters."""
-    inverters, step_s = grid.inverters, grid.timeline.step_s
+    inverters, step_s = grid.inverters, timing.reading_s
     share = np.bincount(inverter, gain.share, len(inverters))
     most = [i for i in np.argsort(-share, kind="stable")[:_NAMED] if share[i] > 1e-6]
     fastest = float(np.max(smoothing))
@@ -77,15 +78,15 @@ def issue(
         loop_gain=gain.value,
         step_s=step_s,
         response_s=-step_s / np.log10(1 - fastest) if fastest < 1 - 1e-15 else 0.0,
-        delay_steps=delay_steps,
+        delay_steps=timing.law_delay,
         slope=float(np.max(slope / inverters.kva[inverter])),
         contributors=tuple((inverters.ids[i], float(share[i])) for i in most),
     )
 
 
-def certify_ieee1547(feeder: FeederResponse, law: Ieee1547, delay_steps: int) -> Certificate | None:
+def certify_ieee1547(feeder: FeederResponse, law: Ieee1547, timing: Timing) -> Certificate | None:
     """Certify every volt-var and volt-watt curve together; None if there is no such curve."""
-    count = len(feeder.grid.inverters)
+    count, delay_steps = len(feeder.grid.inverters), timing.law_delay
     slope = np.concatenate([law.volt_var.steepest, law.volt_watt.steepest])
     channel = np.flatnonzero(slope > 0)
     if not len(channel):
@@ -100,4 +101,4 @@ def certify_ieee1547(feeder: FeederResponse, law: Ieee1547, delay_steps: int) ->
         loop = Loop(corner.model.sensitivity(terminals, inputs), slope, smoothing / (2 - smoothing))
         gains.append(loop.gain(dynamics, delay_steps))
     worst = max(gains, key=lambda gain: gain.value)
-    return issue(feeder.grid, "IEEE 1547", worst, inverter, slope, smoothing, delay_steps)
+    return issue(feeder.grid, "IEEE 1547", worst, inverter, slope, smoothing, timing)

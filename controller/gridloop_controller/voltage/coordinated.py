@@ -13,18 +13,22 @@ from gridloop_controller.voltage.autonomous import (
     read_terminals,
 )
 from gridloop_controller.voltage.design import Design
-from gridloop_controller.voltage.laws import flushed
 from gridloop_controller.voltage.optimiser import Optimiser
 from gridloop_controller.voltage.oscillation import OscillationDetector
+from gridloop_controller.voltage.out_of_reach import OutOfReach
+from gridloop_controller.voltage.ratings import RatingGuard
 from gridloop_controller.voltage.response import FeederResponse
 from gridloop_controller.voltage.settings import CoordinatedSettings
+from gridloop_controller.voltage.timing import Timing
 from gridloop_feeders.base.arrays import Matrix, Vector
+from gridloop_feeders.model.laws import flushed
 from gridloop_feeders.model.signals import Alarm, Measurement
 
 _GLIDE_S = 10.0  # time constant from the vars found at a start, or to a new reference
 _MOST_GLIDE = 0.3  # share of that way in one step, however long
 _LOWEST_PACE = 1 / 8
 _METER_MEMORY_S = 3600.0
+_RATINGS_S = 10.0 - 1e-6  # between reviews of the ratings: as often as their meters are read
 _STALE = Alarm("voltages_stale", "The feeder's voltages are missing, so inverters act alone")
 
 
@@ -52,15 +56,29 @@ class Freshness:
 
 class CoordinatedControl(VoltageControl):
     def __init__(
-        self, feeder: FeederResponse, design: Design, settings: CoordinatedSettings
+        self,
+        feeder: FeederResponse,
+        design: Design,
+        settings: CoordinatedSettings,
+        timing: Timing,
+        *,
+        held_by_relays: bool = True,
+        loading_limit_pu: float = 1.0,
     ) -> None:
-        grid, delay_steps = feeder.grid, design.certificate.delay_steps
-        inverters, step_s = grid.inverters, grid.timeline.step_s
+        """`held_by_relays` is false where the regulators follow commands instead."""
+        self._grid = grid = feeder.grid
+        inverters, step_s = grid.inverters, timing.period_s
         self._design, self._site, self._kva = design, inverters.site, inverters.kva.astype(float)
-        self._optimiser = Optimiser(feeder, settings, delay_steps)
+        self._settings, self._timing, self._limits_pu = settings, timing, grid.limits_pu
+        self._held_by_relays, self._loading_limit_pu = held_by_relays, loading_limit_pu
+        self._switched = b""
+        self._latest: Measurement | None = None
+        self._model(feeder)
         self._guard = design.law(design.guard(*grid.limits_pu))
-        self._local = LocalControl(grid, design)
-        self._detector = OscillationDetector(inverters, step_s, delay_steps, must_repeat=True)
+        self._local = LocalControl(grid, design, timing)
+        self._detector = OscillationDetector(
+            inverters, step_s, timing.delay_periods, must_repeat=True
+        )
         self._smoothing = design.smoothing * self._detector.gain
         self._freshness = Freshness(step_s, settings.stale_after)
         self._continuity = Continuity(step_s)
@@ -70,7 +88,17 @@ class CoordinatedControl(VoltageControl):
         self._centre_kvar: Vector = np.zeros(len(inverters))
         self.set_reference(None, None)
 
+    def _model(self, feeder: FeederResponse) -> None:
+        self._optimiser = Optimiser(feeder, self._settings, self._timing, self._held_by_relays)
+        self._optimiser.set_limits(*self._limits_pu)
+        self._ratings = RatingGuard(feeder, self._loading_limit_pu, self._settings.warm_up)
+        self._reach = OutOfReach(
+            self._grid, self._optimiser, self._timing.period_s, self._settings.curtail
+        )
+        self._ratings_due_s = -math.inf
+
     def set_limits(self, low_pu: float, high_pu: float) -> None:
+        self._limits_pu = low_pu, high_pu
         self._optimiser.set_limits(low_pu, high_pu)
         self._local.set_limits(low_pu, high_pu)
 
@@ -82,19 +110,27 @@ class CoordinatedControl(VoltageControl):
         self._cap_kw = self._kva if max_kw is None else np.maximum(np.fmin(max_kw, self._kva), 0)
 
     def step(self, measurement: Measurement) -> tuple[Vector, Vector]:
-        m, optimiser = measurement, self._optimiser
+        m = self._latest = measurement
+        if rewired := m.switched.tobytes() != self._switched:
+            self._switched = m.switched.tobytes()
+            self._model(FeederResponse(self._grid.switched(m.switched)))
+        optimiser = self._optimiser
         highest, lowest, read = optimiser.zones.read(m.voltage_pu)
         was_degraded, self._degraded = self._degraded, not self._freshness.judge(m.time_s, read)
         if self._degraded:
             if not was_degraded:
                 self._local.take_over(m)
-            return self._local.step(m)
-        if self._continuity.broken(m.time_s) or was_degraded:
+            answer = self._local.step(m)
+            self.curves = self._local.curves
+            return answer[0], np.minimum(answer[1], self._ratings.max_kw)
+        if self._continuity.broken(m.time_s) or was_degraded or rewired:
             self._guard.start(np.zeros(len(self._kva)))
             self._centre_kvar = np.nan_to_num(m.inverter_kvar)
             optimiser.restart(self._centre_kvar)
         terminal_pu = read_terminals(m, self._site)
-        if self._detector.watch(m.time_s, terminal_pu, m.inverter_kvar):
+        if self._timing.sees_the_law and self._detector.watch(
+            m.time_s, terminal_pu, m.inverter_kvar
+        ):
             self._smoothing = self._design.smoothing * self._detector.gain
             optimiser.pace = max(float(self._detector.gain.min()), _LOWEST_PACE)
         move_kvar = self._glide * (self._reference_kvar - self._centre_kvar)
@@ -102,14 +138,28 @@ class CoordinatedControl(VoltageControl):
         if self._aim_pu is not optimiser.aim_pu:
             self._aim_pu = high_pu, turned_low_pu = optimiser.aim_pu
             self._guard.curve = self._design.guard(-turned_low_pu, high_pu)
-        base_kvar = self._centre_kvar + self._guard.step(terminal_pu, self._smoothing)
-        return optimiser.step(m, highest, lowest, base_kvar, self._cap_kw)
+        if m.time_s >= self._ratings_due_s:
+            self._ratings_due_s = m.time_s + _RATINGS_S
+            self._ratings.review(m)
+            optimiser.max_kvar = self._ratings.max_kvar
+        cap_kw = (
+            np.minimum(self._cap_kw, self._ratings.max_kw)
+            if self._settings.curtail
+            else self._cap_kw
+        )
+        # Where each message follows each reading, the inverters' own part is known and allowed for.
+        own_kvar = 0.0 if optimiser.looks_ahead else self._guard.step(terminal_pu, self._smoothing)
+        answer = optimiser.step(m, highest, lowest, self._centre_kvar + own_kvar, cap_kw)
+        watt_var = optimiser.watt_var - own_kvar
+        self.curves = self._design.settings(self._guard.curve, self._smoothing, watt_var)
+        return answer
 
     def status(self) -> Status:
         if self._degraded:
             local = self._local.status()
             return Status((_STALE, *local.alarms), local.figures | {"curtailed_kw": 0.0})
         status = loop_status(self._design.certificate, self._detector)
-        return Status(
-            status.alarms, status.figures | {"curtailed_kw": self._optimiser.curtailed_kw}
-        )
+        alarms = status.alarms
+        if (m := self._latest) is not None:
+            alarms += self._reach.alarms(m.time_s, m.voltage_pu, self._limits_pu)
+        return Status(alarms, status.figures | {"curtailed_kw": self._optimiser.curtailed_kw})

@@ -3,13 +3,12 @@
 import numpy as np
 
 from gridloop_controller.voltage import kernels
-from gridloop_controller.voltage.laws import flushed
 from gridloop_controller.voltage.zones import Zones
 from gridloop_feeders.base.arrays import Vector
+from gridloop_feeders.model.laws import flushed
 
 _CONTRIBUTING = 0.3  # of the mean sensitivity at which a zone's rise is made
 _DARK_SHARE = 0.02  # of the rating, so that an inverter in the dark has room to grow
-_LEAST_GROWTH = 0.1
 _SMOOTHING = 0.3
 
 
@@ -40,17 +39,14 @@ class Curtailment:
         self.cut_kw: Vector = np.zeros(len(self._dark_kw))
         self._eased_kw: Vector = self.cut_kw
 
-    def relief_pu(self) -> Vector:
-        """Return how far each zone is being lowered by curtailing its own contributors."""
-        return kernels.product(self._per_kw, self.cut_kw)
+    def relief_pu(self, cut_kw: Vector) -> Vector:
+        """Return how far each zone is lowered by this cut of its own contributors."""
+        return kernels.product(self._per_kw, cut_kw)
 
-    def step(self, excess_pu: Vector, kw: Vector, cap_kw: Vector) -> Vector:
+    def limits_kw(self, excess_pu: Vector, kw: Vector, cap_kw: Vector) -> Vector:
         """`excess_pu` is each zone's, with the inverters producing `kw`."""
         sun = float(kw.sum()) / self._total_kw
-        if sun == 0 and not self.cut_kw.any():
-            return cap_kw
-        lowest = -max(1 / (sun + _DARK_SHARE) - 1, _LEAST_GROWTH)
-        max_kw = kernels.production_limits(
+        return kernels.production_limits(
             per_kw=self._per_kw,
             excess=excess_pu,
             lasting=self._lasting_pu,
@@ -59,8 +55,14 @@ class Curtailment:
             dark_kw=self._dark_kw,
             cap_kw=cap_kw,
             sun=sun,
-            lowest=lowest,
+            lowest=min(1 - 1 / (sun + _DARK_SHARE), 0.0),
         )
+
+    def step(self, excess_pu: Vector, kw: Vector, cap_kw: Vector) -> Vector:
+        """Return `limits_kw`, eased in over the steps."""
+        if not kw.any() and not self.cut_kw.any():
+            return cap_kw
+        max_kw = self.limits_kw(excess_pu, kw, cap_kw)
         cut_kw = np.maximum(kw - max_kw, 0)
         if self._rate < 1:
             cut_kw = flushed(self._eased_kw + self._rate * (cut_kw - self._eased_kw))

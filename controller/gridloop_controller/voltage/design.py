@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridloop_controller.voltage.certificate import Certificate, issue
-from gridloop_controller.voltage.laws import Curve, DroopLaw, IncrementalLaw, LocalLaw
 from gridloop_controller.voltage.response import FeederResponse
 from gridloop_controller.voltage.settings import LocalSettings
 from gridloop_controller.voltage.stability import (
@@ -15,8 +14,11 @@ from gridloop_controller.voltage.stability import (
     droop_dynamics,
     incremental_dynamics,
 )
-from gridloop_feeders.base.arrays import Vector
+from gridloop_controller.voltage.timing import Timing
+from gridloop_feeders.base.arrays import Matrix, Vector
+from gridloop_feeders.model.curves import InverterCurves, Law
 from gridloop_feeders.model.ieee1547 import smoothing
+from gridloop_feeders.model.laws import Curve, DroopLaw, IncrementalLaw, LocalLaw
 
 _MAX_SMOOTHING = 0.5  # at long steps, the lag that keeps a law from chasing each cloud
 _LIMIT_MARGIN_PU = 0.005  # a curve reaches full vars this far inside the limit
@@ -46,17 +48,22 @@ class Design:
         low, high = (np.full(len(self.slope), pu) for pu in (low_pu, high_pu))
         return Curve(low, high, self.slope, self.max_kvar)
 
+    def settings(self, curve: Curve, smoothing: Vector, watt_var: Matrix) -> InverterCurves:
+        """Return what is sent to the inverters, for them to follow by themselves."""
+        law: Law = "incremental" if self.incremental else "droop"
+        return InverterCurves.designed(law, curve, smoothing, watt_var)
+
     def law(self, curve: Curve) -> LocalLaw:
         if self.incremental:
             return IncrementalLaw(curve, self.certificate.delay_steps)
         return DroopLaw(curve)
 
 
-def design_local(feeder: FeederResponse, settings: LocalSettings, delay_steps: int) -> Design:
-    grid, target = feeder.grid, settings.loop_gain
+def design_local(feeder: FeederResponse, settings: LocalSettings, timing: Timing) -> Design:
+    grid, target, delay_steps = feeder.grid, settings.loop_gain, timing.law_delay
     max_kvar = settings.max_var_share * grid.inverters.kva
     slope = max_kvar / settings.ramp_pu
-    lag = min(float(smoothing(settings.response_time, grid.timeline.step_s)), _MAX_SMOOTHING)
+    lag = min(float(smoothing(settings.response_time, timing.reading_s)), _MAX_SMOOTHING)
     droop = droop_dynamics(lag, delay_steps)
     loops = _loops(feeder, slope)
     gain = _worst(loops, droop, delay_steps)
@@ -75,7 +82,7 @@ def design_local(feeder: FeederResponse, settings: LocalSettings, delay_steps: i
         ramp_pu=settings.ramp_pu,
         smoothing=lag,
         incremental=incremental,
-        certificate=issue(grid, law, gain, each, slope, lag, delay_steps),
+        certificate=issue(grid, law, gain, each, slope, lag, timing),
     )
 
 

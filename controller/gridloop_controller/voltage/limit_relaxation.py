@@ -6,6 +6,9 @@ from gridloop_controller.voltage.zones import Zones
 from gridloop_feeders.base.arrays import Mask, Matrix, Vector
 
 _FOLLOWING = 0.5  # a zone that moves this much with a relay is in that regulator's hands
+_JUDGED_FOR_S = (
+    900.0  # a regulator stays judged so for this long, or each cloud would change the aim
+)
 _EFFORT = 0.3  # of what vars can do without the regulator noticing
 
 
@@ -14,7 +17,8 @@ class LimitRelaxation:
 
     def __init__(self, zones: Zones, kva: Vector, rated_kw: Vector, var_share: float) -> None:
         self._count, self._follows = zones.count, zones.follows_relays
-        self._governed = self._follows > _FOLLOWING
+        self.governed: Mask = self._follows > _FOLLOWING  # [zone, regulator]
+        self.restart()
         lasting = zones.lasting(zones.per_kvar)
         whole = np.square(zones.per_kvar[: zones.count], dtype=float) @ kva
         # The share of the inverters' hold on each zone that the regulators do not undo.
@@ -22,22 +26,28 @@ class LimitRelaxation:
         self._by_vars_pu = lasting_reach(lasting, var_share * kva)
         self._by_sun_pu = lasting_reach(zones.lasting(zones.per_kw), rated_kw)
 
-    def beyond_pu(self, excess_pu: Matrix, can_undo: Mask, sun: float) -> Matrix:
+    def beyond_pu(self, time_s: float, excess_pu: Matrix, can_undo: Mask, sun: float) -> Matrix:
         """Return how far each zone's limit gives way.
 
-        `excess_pu` is that of the zones and the relays with no control, and `can_undo` tells
-        which regulators have taps left to undo the work on each side. The best that a zone can
-        get for nothing is its relays at the near edge of their bands. If all the vars and all the
-        curtailment would not take it from there into the band, its regulator is set against the
-        band. Every zone of that regulator then settles for a little better than that best.
+        `excess_pu` is that of the zones over their limits, and of the relays over their set points,
+        with no control. `can_undo` tells which regulators have taps left to undo the work on each
+        side. If all the vars and all the curtailment would not bring a zone into the band with its
+        relays at their set points, its regulator is set against the band. A relay could be held
+        at the near edge of its own band for a while, but each cloud would then cost a tap step that
+        never comes back. So every zone of that regulator settles for a little better than it gets.
         """
         zones, relays = excess_pu[:, : self._count], excess_pu[::-1, self._count :]
         acting = can_undo & np.isfinite(relays)
         settled_pu = zones + np.where(acting, relays, 0) @ self._follows.T
         reach_pu = self._by_vars_pu + np.outer([sun, 0], self._by_sun_pu)
-        opposed = acting & ((settled_pu > reach_pu) @ self._governed)
+        self._until_s[acting & ((settled_pu > reach_pu) @ self.governed)] = time_s + _JUDGED_FOR_S
+        self.opposed: Mask = acting & (time_s < self._until_s)
         effort_pu = _EFFORT * self.freedom * self._by_vars_pu
-        return np.where(opposed @ self._governed.T, np.maximum(settled_pu - effort_pu, 0), 0.0)
+        return np.where(self.opposed @ self.governed.T, np.maximum(settled_pu - effort_pu, 0), 0.0)
+
+    def restart(self) -> None:
+        self._until_s = np.full((2, self._follows.shape[1]), -np.inf)
+        self.opposed = self._until_s > 0  # the regulators that are set against each limit
 
 
 def lasting_reach(sensitivity: Matrix, rating: Vector) -> Vector:

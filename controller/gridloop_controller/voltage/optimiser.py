@@ -6,18 +6,21 @@ the model therefore changes the path and the cost, but hardly where the voltages
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from gridloop_controller.voltage import kernels
 from gridloop_controller.voltage.curtailment import Curtailment
-from gridloop_controller.voltage.laws import flushed
 from gridloop_controller.voltage.limit_relaxation import LimitRelaxation
 from gridloop_controller.voltage.regulators import TapHolding
 from gridloop_controller.voltage.response import FeederResponse
 from gridloop_controller.voltage.settings import CoordinatedSettings
+from gridloop_controller.voltage.timing import Timing
 from gridloop_controller.voltage.zones import Zones
 from gridloop_feeders.base.arrays import Matrix, Vector
+from gridloop_feeders.model.curves import SETTLING_STEP_S, interpolate_evenly
+from gridloop_feeders.model.laws import flushed
 from gridloop_feeders.model.signals import Measurement
 
 # Each zone has two tiers of constraint: an aim, worth some vars, and a firm margin, worth all.
@@ -40,7 +43,20 @@ _REVIEW_S = 5.0  # between the slower decisions
 _SWEEPS = 16  # of the dual ascent, in one step
 _QUICK_SWEEPS = 6  # at steps under `_QUICK_S`, where the last step's prices are nearly right
 _QUICK_S = 0.5
+# Margins are those of a zone that the sun moves this far, as at the ends of IEEE 123. Next to a
+# stiff source they shrink in proportion, since there a margin guards nothing and costs much.
+_USUAL_SWING_PU = 0.06
+_UNUSED_ROOM = 0.2  # vars push a sound zone towards a limit by all but this share of its room
+_SKIES = 5  # points of the watt-var curve, from no sun to full
 _SIGNS = np.array([[1.0], [-1.0]])
+
+
+@dataclass(frozen=True, eq=False)
+class _Dual:
+    """The constraints' prices under one sky, and the most that each may reach."""
+
+    prices: Matrix
+    most: Matrix
 
 
 class Optimiser:
@@ -51,13 +67,19 @@ class Optimiser:
     """
 
     def __init__(
-        self, feeder: FeederResponse, settings: CoordinatedSettings, delay_steps: int
+        self,
+        feeder: FeederResponse,
+        settings: CoordinatedSettings,
+        timing: Timing,
+        regulating: bool = True,
     ) -> None:
-        grid, step_s = feeder.grid, feeder.grid.timeline.step_s
+        grid, step_s = feeder.grid, timing.period_s
+        self._regulating, self.looks_ahead = regulating, step_s >= SETTLING_STEP_S
         self._settings, self._step_s = settings, step_s
         self._kva = kva = np.array(grid.inverters.kva, dtype=float)
         self._kva_squared, self._most_kvar = kva**2, settings.max_var_share * kva
-        self.zones = zones = Zones(feeder, settings.zones)
+        self.max_kvar: Vector = kva  # as the network's ratings allow
+        self.zones = zones = Zones(feeder, settings.zones, regulating)
         self._count = count = zones.count
         self._rate = min(step_s / _EASE_S, 1.0)
         self._rated_kw = np.minimum(grid.inverters.kw, kva)
@@ -66,12 +88,16 @@ class Optimiser:
         self._curvature = np.maximum(np.square(zones.per_kvar, dtype=float) @ kva, 1e-30)
         # The price at which the inverters that matter to a row give all of their rating.
         full_price = np.abs(zones.per_kvar) @ kva / self._curvature
-        self._taps = TapHolding(grid.network, zones, full_price[count:], settings.hold_taps)
-        self._relaxation = LimitRelaxation(zones, kva, self._rated_kw, settings.max_var_share)
+        self.taps = TapHolding(grid.network, zones, full_price[count:], settings.hold_taps)
+        self.relaxation = LimitRelaxation(zones, kva, self._rated_kw, settings.max_var_share)
         # Where regulators undo most of what vars do, a margin is not worth fighting them for.
-        self._freedom = self._relaxation.freedom
+        self._freedom = self.relaxation.freedom
         reach_pu = np.sqrt(self._curvature[:count] * kva.sum())
         firm = np.clip(_FIRM_PRICE_PER_PU * reach_pu, *_FIRM_PRICE_RANGE)
+        swing = np.abs(zones.per_kw[:count]) @ self._rated_kw / _USUAL_SWING_PU
+        self._margin_share = np.minimum(swing, 1)
+        # Curtailment can mend a high voltage but never a low one, so the low margin grows too.
+        self._firm_pu = _FIRM_MARGIN_PU * np.array([self._margin_share, swing])
         self._most, self._softness, self._limit = np.zeros((3, 4, len(full_price)))
         self._most[:2, :count], self._most[2:, :count] = self._freedom, firm
         self._most *= full_price
@@ -79,13 +105,13 @@ class Optimiser:
         self._softness = self._softness / kva.sum() + _MODEL_ERROR**2 * self._curvature
         self._softness[:, count:] /= 4  # a relay's band is narrow
         self._softness[3] /= 4  # curtailment can mend a high voltage, but never a low one
-        self._limit[:2, count:] = self._taps.limit_pu
+        self._limit[:2, count:] = self.taps.limit_pu
 
         self._sweeps = _QUICK_SWEEPS if step_s < _QUICK_S else _SWEEPS
         self._release = min(-math.expm1(-step_s / _RELEASE_S), _MOST_RELEASE)
         self._averaging = min(step_s / _JUMP_MEMORY_S, 1 / _JUMP_STEPS)
         self._most_missed = max(settings.stale_after / step_s, 1.0)
-        self._delay_steps = delay_steps
+        self._delay_steps = timing.delay_periods
         self.pace = 1.0  # lowered to calm an oscillation
         self.set_limits(*grid.limits_pu)
         self.restart(np.zeros(len(kva)))
@@ -93,15 +119,20 @@ class Optimiser:
     def restart(self, kvar: Vector) -> None:
         """Forget the past, and go on from these vars."""
         shape = 2, len(self._curvature)
-        self._prices = np.zeros((4, shape[1]))
+        self._now, *self._skies = (
+            _Dual(np.zeros_like(self._most), self._most.copy()) for _ in range(1 + _SKIES)
+        )
+        self.watt_var: Matrix = kvar[None, :]
         self._level, self._last = np.full(shape, -np.inf), np.full(shape, np.nan)
         self._jumps, self._missed = np.zeros((2, *shape))
         self._reviewed_s = -np.inf
         self._kvar, self._sun_kw = kvar, np.zeros(len(kvar))
         self._curtailment.restart()
+        self.relaxation.restart()
 
     def set_limits(self, low_pu: float, high_pu: float) -> None:
         self._band = np.array([[high_pu], [-low_pu]])
+        self.relaxation.restart()
         self._widest_pu = (high_pu - low_pu) / 6
         self._margin_pu = min(self._settings.margin_pu, 2 * self._widest_pu)
         self.aim_pu: Matrix = np.tile(self._band - self._margin_pu, len(self._kva))
@@ -115,16 +146,93 @@ class Optimiser:
         self, m: Measurement, highest: Vector, lowest: Vector, base_kvar: Vector, cap_kw: Vector
     ) -> tuple[Vector, Vector]:
         """Return kvar and the most kW, given each zone's highest and lowest voltage."""
-        zones, count, curtailment = self.zones, self._count, self._curtailment
-        kvar, produced_kw = self._read_inverters(m)
-        release = self._release * self.pace
+        self._track(m, highest, lowest)
+        if not 0 <= m.time_s - self._reviewed_s < _REVIEW_S:
+            self._review(m)
+        self._room_kvar = np.minimum(self._most_kvar, self.max_kvar) * (m.inverter_online != 0)
+        self._base_kvar = base_kvar
+        if self.looks_ahead:
+            return self._design_curves(cap_kw * (m.inverter_online != 0), cap_kw)
+        kw, curtailment = np.minimum(self._sun_kw, cap_kw), self._curtailment
+        kvar, left_pu = self._solve(self._now, kw, curtailment.cut_kw)
+        eased = self._rate < 1
+        self._kvar = flushed(self._kvar + self._rate * (kvar - self._kvar)) if eased else kvar
+        self.watt_var = self._kvar[None, :]
+        if not self._settings.curtail:
+            return self._kvar, cap_kw
+        return self._kvar, curtailment.step(left_pu, kw, cap_kw)
+
+    def _design_curves(self, online_kw: Vector, cap_kw: Vector) -> tuple[Vector, Vector]:
+        """Solve for every sky that may come before the next message, and join the answers.
+
+        The brightest decides the limit on production.
+        """
+        bright_kw, cut_kw = np.minimum(self._rated_kw, online_kw), np.zeros(len(cap_kw))
+        max_kw = cap_kw
+        for _ in range(3 if self._settings.curtail else 0):
+            left_pu = self._solve(self._skies[-1], bright_kw, cut_kw)[1]
+            max_kw = self._curtailment.limits_kw(left_pu, bright_kw, cap_kw)
+            if not (cut_kw := np.maximum(bright_kw - max_kw, 0)).any():
+                break
+
+        def kvar_under(dual: _Dual, sun_kw: Vector) -> Vector:
+            kw = np.minimum(sun_kw, online_kw)
+            return self._solve(dual, kw, np.maximum(kw - max_kw, 0))[0]
+
+        shares = np.linspace(0, 1, _SKIES)
+        points = np.array(
+            [kvar_under(d, s * self._rated_kw) for d, s in zip(self._skies, shares, strict=True)]
+        )
+        self._kvar = kvar_under(self._now, self._sun_kw)
+        # The two points around the present sun move, so that the curve passes through its answer.
+        sun = self._sun_kw / np.maximum(self._rated_kw, 1e-9)
+        around = np.abs(shares[:, None] - np.minimum(sun, 1)) < shares[1]
+        self.watt_var = points + around * (self._kvar - interpolate_evenly(points, sun))
+        self._curtailment.cut_kw = np.maximum(np.minimum(self._sun_kw, cap_kw) - max_kw, 0)
+        return self._kvar, max_kw
+
+    def _solve(self, dual: _Dual, kw: Vector, cut_kw: Vector) -> tuple[Vector, Vector]:
+        """Return the vars for this sun and cut, and each zone's excess that they leave uncut."""
+        zones, count = self.zones, self._count
+        produced_kw = np.maximum(kw - cut_kw, 0)
         by_sun = kernels.product(zones.per_kw, produced_kw)
-        relays = self._taps.read_pu(m.relay_v)
+        # Vars are chosen as if a zone had no curtailment of its own, so they are spent first.
+        excess = kernels.excesses(
+            self._level, self._limit, by_sun, self._curtailment.relief_pu(cut_kw), _UNUSED_ROOM
+        )
+        room = np.minimum(np.sqrt(self._kva_squared - produced_kw**2), self._room_kvar)
+        for _ in range(3 if self.looks_ahead else 1):
+            self.taps.price(dual.prices, self._release * self.pace / 3, dual.most)
+            kvar = kernels.least_vars(
+                per_kvar=zones.per_kvar,
+                curvature=self._curvature,
+                base=self._base_kvar,
+                weight=self._kva,
+                room=room,
+                excess=excess,
+                softness=self._softness,
+                most=dual.most,
+                prices=dual.prices,
+                sweeps=self._sweeps,
+            )
+        uncut_pu = np.minimum(excess[2, :count], excess[2, :count] / (1 - _UNUSED_ROOM))
+        left_pu = uncut_pu - kernels.product(zones.per_kvar[:count], kvar)
+        return kvar, left_pu - self._curtail_beyond_pu
+
+    def _track(self, m: Measurement, highest: Vector, lowest: Vector) -> None:
+        """Update each row's level: its reading with no vars and no sun."""
+        kvar, produced_kw = self._read_inverters(m)
+        by_vars = kernels.product(self.zones.per_kvar, kvar)
+        by_sun = kernels.product(self.zones.per_kw, produced_kw)
+        relays = self.taps.read_pu(m.relay_v if self._regulating else m.relay_v[:0])
+        attack, release = _ATTACK * self._rate * self.pace, self._release * self.pace
+        if self.looks_ahead:  # the curves follow the sun, so only the rest of a change is a jump
+            by_vars, by_sun, attack, release = by_vars - by_sun, 0 * by_sun, 1.0, 1.0
         kernels.track(
             read=np.concatenate((highest, relays, lowest, relays)).reshape(2, -1),
-            by_vars=kernels.product(zones.per_kvar, kvar),
+            by_vars=by_vars,
             by_sun=by_sun,
-            attack=_ATTACK * self._rate * self.pace,
+            attack=attack,
             release=release,
             averaging=self._averaging,
             most_missed=self._most_missed,
@@ -133,36 +241,6 @@ class Optimiser:
             jumps=self._jumps,
             missed=self._missed,
         )
-        if not 0 <= m.time_s - self._reviewed_s < _REVIEW_S:
-            self._review(m)
-
-        kw = np.minimum(self._sun_kw, cap_kw)
-        next_kw = np.maximum(kw - curtailment.cut_kw, 0)
-        by_sun += kernels.product(zones.per_kw, next_kw - produced_kw)
-        # Vars are chosen as if a zone had no curtailment of its own, so they are spent first.
-        excess = kernels.excesses(self._level, self._limit, by_sun, curtailment.relief_pu())
-        room = np.minimum(np.sqrt(self._kva_squared - next_kw**2), self._most_kvar)
-        room[m.inverter_online == 0] = 0
-        self._taps.price(self._prices, release / 3, self._most)
-        kvar = kernels.least_vars(
-            per_kvar=zones.per_kvar,
-            curvature=self._curvature,
-            base=base_kvar,
-            weight=self._kva,
-            room=room,
-            excess=excess,
-            softness=self._softness,
-            most=self._most,
-            prices=self._prices,
-            sweeps=self._sweeps,
-        )
-        eased = self._rate < 1
-        self._kvar = flushed(self._kvar + self._rate * (kvar - self._kvar)) if eased else kvar
-        if not self._settings.curtail:
-            return self._kvar, cap_kw
-        left_pu = excess[2, :count] - kernels.product(zones.per_kvar[:count], kvar)
-        left_pu -= self._curtail_beyond_pu
-        return self._kvar, curtailment.step(left_pu, kw, cap_kw)
 
     def _read_inverters(self, m: Measurement) -> tuple[Vector, Vector]:
         """Return kvar and production. An inverter that was not read is taken to obey."""
@@ -179,18 +257,20 @@ class Optimiser:
         elapsed_s = min(abs(m.time_s - self._reviewed_s), _REVIEW_S + self._step_s)
         self._reviewed_s, count = m.time_s, self._count
         jump_pu = _JUMP_DEVIATIONS * np.sqrt(self._jumps[:, :count] * (self._delay_steps + 1))
-        wanted_pu = np.minimum(_FIRM_MARGIN_PU + self._freedom * jump_pu, self._widest_pu)
-        margin_pu = np.maximum(wanted_pu, self._margin_pu)
-        self._taps.review(elapsed_s, m.taps, self._prices[:2, count:] > 0)
+        firm_pu = np.minimum(self._firm_pu, self._widest_pu)
+        usual_pu = self._margin_pu * self._margin_share
+        wanted_pu = np.minimum(firm_pu + self._freedom * jump_pu, self._widest_pu)
+        margin_pu = np.maximum(wanted_pu, usual_pu)
+        self.taps.review(elapsed_s, m.taps, self._now.prices[:2, count:] > 0)
 
         alone = self._level + _SIGNS * kernels.product(self.zones.per_kw, self._sun_kw)
         alone[:, :count] -= self._band
-        alone[:, count:] -= self._taps.limit_pu
+        alone[:, count:] -= _SIGNS
         sun = self._sun_kw.sum() / max(self._rated_kw.sum(), 1e-9) * self._settings.curtail
-        conceded = self._relaxation.beyond_pu(alone, self._taps.can_move[::-1], sun)
+        conceded = self.relaxation.beyond_pu(m.time_s, alone, self.taps.can_move[::-1], sun)
         band, kept = self._band + conceded, conceded == 0
         self._limit[:2, :count] = band - margin_pu * kept
-        self._limit[2:, :count] = band - min(_FIRM_MARGIN_PU, self._margin_pu) * kept
-        beyond_pu = band[0] - _CURTAIL_MARGIN_PU - self._limit[2, :count]
+        self._limit[2:, :count] = band - firm_pu * kept
+        beyond_pu = band[0] - _CURTAIL_MARGIN_PU * self._margin_share - self._limit[2, :count]
         self._curtail_beyond_pu = np.where(kept[0], beyond_pu, np.inf)
-        self.aim_pu = (band - self._margin_pu * kept)[:, self.zones.of_inverter]
+        self.aim_pu = (band - usual_pu * kept)[:, self.zones.of_inverter]

@@ -1,6 +1,5 @@
 """Scenario keys of voltage control."""
 
-import math
 from typing import Annotated, Literal
 
 from gridloop_feeders.base.sections import Duration, Section, doc
@@ -36,10 +35,6 @@ class LocalSettings(Section, frozen=True):
         | None
     ) = None
 
-    def __post_init__(self) -> None:
-        if math.isinf(self.response_time):
-            raise ValueError('response_time must be finite, such as "5s"')
-
 
 class CoordinatedSettings(Section, frozen=True):
     """[control.coordinated]"""
@@ -62,3 +57,29 @@ class CoordinatedSettings(Section, frozen=True):
     zones: Annotated[
         int, doc("The most groups of electrically close nodes that are watched.", ge=1, le=10_000)
     ] = 128
+    warm_up: Annotated[
+        Duration,
+        doc(
+            "Thermal time constant of a transformer whose model states no `normhkva`. Until it is "
+            "warm, solar may load it to its emergency rating. `0s` holds the normal rating always."
+        ),
+    ] = Duration(3 * 3600)
+
+
+class CommandedSettings(Section, frozen=True):
+    """[control.commanded]"""
+
+    interval: Annotated[
+        Duration, doc("Time between schedules of taps and capacitors, and their first period.")
+    ] = Duration(900)
+    horizon: Annotated[Duration, doc("How far ahead a schedule looks.")] = Duration(4 * 3600)
+    margin_pu: Annotated[
+        float, doc("How far inside the limits a schedule aims.", ge=0, le=0.05)
+    ] = 0.015
+    operation_kwh: Annotated[
+        float, doc("The wear of one tap step or capacitor switching, as energy lost.", gt=0, le=1e6)
+    ] = 10.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.interval <= self.horizon:
+            raise ValueError("`interval` must be above zero, and `horizon` no shorter")

@@ -21,7 +21,8 @@ _APART = 100.0  # so that no zone straddles a regulator
 class Zones:
     """Matrices have a row for each zone, then one for each regulator's relay, all in pu."""
 
-    def __init__(self, feeder: FeederResponse, most: int) -> None:
+    def __init__(self, feeder: FeederResponse, most: int, regulating: bool = True) -> None:
+        """`regulating` says that the regulators follow their relays."""
         grid, response = feeder.grid, feeder.typical
         model, served = response.model, grid.served
         nodes = model.node_pu(served)
@@ -40,7 +41,7 @@ class Zones:
         self.per_kw: Matrix = model.sensitivity(watched, response.kw).dense().astype(np.float32)
         self.per_tap: Matrix = model.sensitivity(watched, model.taps).dense()
         tap_per_relay = np.linalg.pinv(self.per_tap[self.count :], rcond=1e-3)
-        self.follows_relays: Matrix = self.per_tap[: self.count] @ tap_per_relay
+        self.follows_relays: Matrix = self.per_tap[: self.count] @ tap_per_relay * regulating
         of_node, of_site = (
             np.zeros(len(grid.network.node_bus), np.intp),
             np.zeros(len(grid.sites), np.intp),
@@ -58,6 +59,9 @@ class Zones:
             read = int(np.count_nonzero(~np.isnan(pu)))
             pu[pu <= DEAD_PU] = np.nan
         return np.fmax.reduceat(pu, self._starts), np.fmin.reduceat(pu, self._starts), read
+
+    def nodes_of(self, zone: int) -> Indices:
+        return np.split(self._nodes, self._starts[1:])[zone]
 
     def lasting(self, sensitivity: Matrix) -> Matrix:
         """Return what is left of each zone's sensitivity once the regulators have answered."""

@@ -33,10 +33,10 @@ class DirectLoop(Driver):
         if measurement is not None:
             self.answer(measurement)
 
-    def answer(self, measurement: Measurement) -> Setpoints:
+    def answer(self, measurement: Measurement) -> Setpoints | None:
         """Hand a measurement to the controller, and its setpoints and events to the feeder."""
         setpoints = self.engine.step(measurement)
-        self.feeder.answer(setpoints, time.perf_counter())
+        self.feeder.answer(measurement.step, setpoints, time.perf_counter())
         while self.engine.events:
             self.feeder.log(self.engine.events.pop(0))
         if self.log is not None:

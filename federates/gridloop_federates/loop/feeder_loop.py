@@ -46,7 +46,7 @@ class FeederLoop:
         self._meters = Meters(spec.meters, grid, spec.seed)
         self._plant = spec.plant.build(read_loads=len(self._meters.load_meters) > 0)
         self._link: FaultyLink[Setpoints] = FaultyLink(spec.link_events, self._step_s, spec.seed)
-        self._plans = PlanTotals()
+        self._plans, self._trips = PlanTotals(), 0
         self._began = time.perf_counter()
         self._healthy = {"converged": True, "controlled": True}
         self._counts: Counter[str] = Counter()
@@ -63,7 +63,7 @@ class FeederLoop:
             folder,
             spec.manifest,
             every=every,
-            losses_kw=self._plant.losses_kw,
+            plant=self._plant,
             extras=self._figures,
             keep_totals=spec.one_of_several,
         )
@@ -122,9 +122,11 @@ class FeederLoop:
             return None
         return self._meters.read(reading.state, reading.noise_pu)
 
-    def answer(self, setpoints: Setpoints, arrived: float) -> None:
-        self.stopwatch.answered(setpoints.step, arrived)
-        self._link.send(setpoints.step, setpoints)
+    def answer(self, step: int, setpoints: Setpoints | None, arrived: float) -> None:
+        """Take the controller's answer to a step. Between its messages that has no setpoints."""
+        self.stopwatch.answered(step, arrived)
+        if setpoints is not None:
+            self._link.send(step, setpoints)
         if not self.pace.lockstep:
             self.record.catch_up()
 
@@ -153,6 +155,7 @@ class FeederLoop:
         self.record.stays.extend(reading.stays)
         for notice in reading.notices:
             self.note(notice.kind, notice.text, **notice.data)
+            self._trips += notice.data["count"] if notice.kind == "inverter_trip" else 0
         for text in self._link.schedule.advance(reading.state.time_s):
             self.note("scripted", text)
         if reading.converged != self._healthy["converged"]:
@@ -175,6 +178,7 @@ class FeederLoop:
             "alarms": self._counts["alarm"],
             "commands": self._counts["command"],
             **self._plans.figures(),
+            "inverter_trips": self._trips,
             "refused_messages": dict(self.refused),
             "loop_gain": self._spec.loop_gain,
             "tape_from": self._logged_from,

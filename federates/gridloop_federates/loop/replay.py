@@ -88,8 +88,8 @@ class WhatIf(Driver):
             for event in _without_modes(self._commands.popleft(), self._fixed_modes):
                 command_log.obey_again(self._loop.engine, [event])
                 self.feeder.log(event)
-        if measurement is not None:
-            self._answers.append(self._loop.answer(measurement))
+        if measurement is not None and (answer := self._loop.answer(measurement)) is not None:
+            self._answers.append(answer)
 
 
 def _as_late_as(logged: Outside, own: Outside, answers: deque[Setpoints]) -> Outside:

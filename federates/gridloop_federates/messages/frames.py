@@ -8,8 +8,10 @@ import msgspec
 import numpy as np
 
 from gridloop_controller.base.events import Event
+from gridloop_feeders.base.arrays import Matrix, Vector
+from gridloop_feeders.model.curves import InverterCurves, Law
 from gridloop_feeders.model.devices import Plugged
-from gridloop_feeders.model.signals import Measurement, Setpoints
+from gridloop_feeders.model.signals import LoadSchedule, Measurement, Setpoints
 
 VERSION = 1
 _FLOAT = np.dtype("<f8")
@@ -34,6 +36,7 @@ class Journal(msgspec.Struct, frozen=True):
     controller: str  # changes when the controller restarts
     first: int
     events: list[Event]
+    step: int | None = None  # of a measurement that this answers, in place of new setpoints
 
 
 class Context(msgspec.Struct, frozen=True):
@@ -57,6 +60,19 @@ class MeasurementFrame(msgspec.Struct, frozen=True):
     values: bytearray  # the arrays named in VECTORS, one after another
 
 
+class CurvesFrame(msgspec.Struct, frozen=True):
+    law: Law
+    rows: int
+    values: bytes  # 4 bytes a number
+    pinned: bytes
+
+
+class ScheduleFrame(msgspec.Struct, frozen=True):
+    from_s: bytes
+    charger_kw: bytes  # one period after another
+    battery_kw: bytes
+
+
 class SetpointFrame(msgspec.Struct, frozen=True, omit_defaults=True):
     version: int
     run: str
@@ -72,6 +88,11 @@ class SetpointFrame(msgspec.Struct, frozen=True, omit_defaults=True):
     plan_kw: float = math.nan
     journal: Journal | None = None
     plans: dict[str, tuple[int, int, int]] = {}
+    curves: CurvesFrame | None = None
+    schedule: ScheduleFrame | None = None
+    newcomer_kw: bytes | None = None
+    taps: bytes | None = None
+    capacitors: bytes | None = None
 
 
 encode = msgspec.msgpack.Encoder().encode
@@ -120,9 +141,10 @@ class MeasurementCodec:
                 self._cars = Plugged(charger.astype(np.intp), site.astype(np.intp), *rest)
                 self._packed_cars = frame.cars
             end = 0
+            sizes = frame.sizes + [0] * (len(VECTORS) - len(frame.sizes))  # the last are optional
             arrays: dict[str, Any] = {
                 name: values[end : (end := end + size)]
-                for name, size in zip(VECTORS, frame.sizes, strict=True)
+                for name, size in zip(VECTORS, sizes, strict=True)
             }
         except ValueError:
             raise Rejected("malformed") from None
@@ -153,6 +175,11 @@ def setpoint_frame(s: Setpoints, run: str, journal: Journal | None = None) -> Se
         plan_kw=s.plan_kw,
         journal=journal,
         plans=s.plans,
+        curves=_curves_frame(s.curves) if s.curves else None,
+        schedule=_schedule_frame(s.schedule) if s.schedule else None,
+        newcomer_kw=_packed(s.newcomer_kw),
+        taps=_packed(s.taps),
+        capacitors=_packed(s.capacitors),
     )
 
 
@@ -180,6 +207,44 @@ def setpoints_of(frame: SetpointFrame) -> Setpoints:
             forecast_kw=frame.forecast_kw,
             plan_kw=frame.plan_kw,
             plans=frame.plans,
+            curves=_curves_of(frame.curves) if frame.curves else None,
+            schedule=_schedule_of(frame.schedule) if frame.schedule else None,
+            newcomer_kw=_unpacked(frame.newcomer_kw),
+            taps=_unpacked(frame.taps),
+            capacitors=_unpacked(frame.capacitors),
         )
     except ValueError:
         raise Rejected("malformed") from None
+
+
+def _packed(values: Vector | None) -> bytes | None:
+    return None if values is None else np.asarray(values, _FLOAT).tobytes()
+
+
+def _unpacked(payload: bytes | None) -> Vector | None:
+    return None if payload is None else np.frombuffer(payload, _FLOAT)
+
+
+def _curves_frame(curves: InverterCurves) -> CurvesFrame:
+    values, pinned = np.asarray(curves.values, "<f4"), np.asarray(curves.pinned, _INT)
+    return CurvesFrame(curves.law, len(values), values.tobytes(), pinned.tobytes())
+
+
+def _curves_of(frame: CurvesFrame) -> InverterCurves:
+    values = np.frombuffer(frame.values, "<f4").reshape(frame.rows, -1)
+    return InverterCurves(frame.law, values, np.frombuffer(frame.pinned, _INT))
+
+
+def _schedule_frame(schedule: LoadSchedule) -> ScheduleFrame:
+    parts = (schedule.from_s, schedule.charger_kw, schedule.battery_kw)
+    return ScheduleFrame(*(np.asarray(part, _FLOAT).tobytes() for part in parts))
+
+
+def _schedule_of(frame: ScheduleFrame) -> LoadSchedule:
+    from_s = np.frombuffer(frame.from_s, _FLOAT)
+
+    def by_period(payload: bytes) -> Matrix:
+        values = np.frombuffer(payload, _FLOAT)
+        return values.reshape(len(from_s), len(values) // max(len(from_s), 1))
+
+    return LoadSchedule(from_s, by_period(frame.charger_kw), by_period(frame.battery_kw))

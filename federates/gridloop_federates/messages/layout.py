@@ -45,6 +45,7 @@ class Layout(msgspec.Struct, frozen=True):
     synthetic: list[str]  # the inputs that are invented
     # For each split-phase service: its transformer's primary node, and the bus that it feeds.
     service_feeds: list[tuple[int, int]] = []
+    rated: list[str] = []  # the lines and transformers that have a rating
     zone: str | None = None  # IANA name of the local clock, if it is not the offset of `start`
 
     def moment(self, time_s: float) -> datetime:
@@ -105,5 +106,6 @@ def describe(
         load_kw=float(network.loads.kw.sum()),
         synthetic=list(synthetic),
         service_feeds=sorted(services),
+        rated=[network.elements[index].name for index in network.rated],
         zone=timeline.zone.key if isinstance(timeline.zone, ZoneInfo) else None,
     )

@@ -46,7 +46,7 @@ def _serve(pickled_planner: bytes, background: bool, parent: Parent) -> None:
     planner: Planner = pickle.loads(pickled_planner)
     planner.warm_up()
     if background:
-        give_way(wholly=True)
+        give_way()
     parent.tell("ready")
     while True:
         request = parent.next_message()

@@ -5,6 +5,8 @@ import os
 import sys
 from contextlib import suppress
 
+_NICENESS = 5  # a quarter of a core, against a process that wants all of it
+
 
 def prepare_for_steps() -> None:
     """Call when set-up is done, just before the clock starts."""
@@ -13,14 +15,14 @@ def prepare_for_steps() -> None:
     sys.setswitchinterval(0.0005)  # a background thread holds a step up no longer than this
 
 
-def give_way(wholly: bool) -> None:
-    """Lower this process's priority, so that it takes no core from a step.
+def give_way() -> None:
+    """Lower this process's priority, so that it yields its core to a step.
 
-    One that gives way `wholly` is preempted the moment that a step wakes, and can starve on a
-    busy machine. That does not suit one that carries an operator's commands.
+    It keeps a share of a busy machine. At idle priority it would get none, and plans or an
+    operator's commands would wait for ever.
     """
     if hasattr(os, "nice"):
-        os.nice(19 if wholly else 5)
+        os.nice(_NICENESS)
     if sys.platform == "linux":
         with suppress(OSError):
-            os.sched_setscheduler(0, os.SCHED_IDLE if wholly else os.SCHED_BATCH, os.sched_param(0))
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

@@ -10,6 +10,8 @@ from gridloop_federates.record.format import STEP_SCALARS, STEP_VECTORS
 from gridloop_feeders.base.arrays import Indices, Mask, Matrix, Vector
 from gridloop_feeders.plant.interface import Reading
 
+_LOADING_STEPS = 2**14  # in a rating; rounding to these halves the compressed size
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -21,9 +23,10 @@ class Block:
     car_count: Indices
     charger: Indices  # the cars of every step, one step after another
     charger_kw: Vector
+    loading_pu: Matrix
 
     @classmethod
-    def gather(cls, readings: Sequence[Reading], losses_kw: Vector) -> "Block":
+    def gather(cls, readings: Sequence[Reading], losses_kw: Vector, loading_pu: Matrix) -> "Block":
         states = [reading.state for reading in readings]
         scalars = [
             (s.head_kw, s.head_kvar, loss_kw, r.load, r.solar)
@@ -39,6 +42,7 @@ class Block:
             car_count=np.array([len(state.car_kw) for state in states]),
             charger=np.concatenate([state.cars.charger for state in states], dtype=np.int32),
             charger_kw=np.concatenate([state.car_kw for state in states]),
+            loading_pu=loading_pu,
         )
 
     def charging_kw(self) -> Vector:
@@ -65,6 +69,7 @@ class Block:
             *(_rows(matrix[kept]) for matrix in self.vectors.values()),
             pa.ListArray.from_arrays(offsets, self.charger[cars]),
             pa.ListArray.from_arrays(offsets, self.charger_kw[cars].astype(np.float32)),
+            _rows(np.rint(self.loading_pu[kept] * _LOADING_STEPS) / _LOADING_STEPS),
         ]
 
 

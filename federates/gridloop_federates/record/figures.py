@@ -78,6 +78,17 @@ _ALL = (
     Figure("plans_adopted", "Plans adopted", needs="plans_failed"),
     _fault("plans_late", "Plans that were late", timed=True),
     _fault("plans_failed", "Plans that failed"),
+    _fault("node_minutes_unsupplied", "Node-minutes without supply"),
+    Figure(
+        "loading_max_pu",
+        "Highest loading",
+        "pu of rating",
+        max,
+        decimals=3,
+        less_is_better=True,
+        needs="loading_max_pu",
+    ),
+    _fault("inverter_trips", "Inverter trips"),
 )
 FIGURES = {figure.name: figure for figure in _ALL}
 

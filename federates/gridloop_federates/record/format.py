@@ -9,6 +9,12 @@ from gridloop_federates.messages.layout import Layout
 
 FORMAT = 1
 
+# What makes a run's numbers differ from those of the revision before.
+REVISIONS = {
+    2: "inverters now follow their curves by themselves, ride through and trip; curves and "
+    "regulators settle within a long step; and the controllers ramp, and hold ratings",
+}
+
 MANIFEST = "manifest.json"
 SUMMARY = "summary.json"
 PROGRESS = "progress.json"  # the summary so far, until the run has ended
@@ -32,6 +38,7 @@ class Manifest(msgspec.Struct, frozen=True):
     perfect_forecast: bool
     notes: list[str]
     layout: Layout
+    revision: int = 1  # of the simulation's behaviour; see `REVISIONS`
 
 
 _NUMBERS = pa.list_(pa.float32())
@@ -49,6 +56,7 @@ STEPS_SCHEMA = pa.schema(
         *((name, _NUMBERS) for name in STEP_VECTORS),
         ("charger", pa.list_(pa.int32())),
         ("charger_kw", _NUMBERS),
+        ("loading_pu", _NUMBERS),  # not in a record whose layout has no `rated`
     ]
 )
 LOOP_SCHEMA = pa.schema(

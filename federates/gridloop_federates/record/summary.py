@@ -13,6 +13,7 @@ import numpy as np
 from gridloop_federates.messages.layout import Layout
 from gridloop_federates.record.block import Block
 from gridloop_feeders.base.arrays import Vector
+from gridloop_feeders.model.network import NO_SUPPLY_PU
 from gridloop_feeders.plant.chargers import Stay
 
 SHORT_KWH = 0.01  # a car that lacks less than this has been served
@@ -85,6 +86,8 @@ class RunningSummary:
         self._outside = np.zeros(len(self._served), dtype=np.int64)
         self._lowest = np.full(len(self._served), np.inf)
         self._highest = np.full(len(self._served), -np.inf)
+        self._unsupplied = 0
+        self._loading_pu = np.full(len(layout.rated), -np.inf)
         self._sums = dict.fromkeys(_ENERGIES, 0.0)
         self._counts = dict.fromkeys(("steps", "steps_not_converged", "fallback_steps"), 0)
         self._cars = {"cars_served": 0, "cars_short": 0, "cars_plugged_in": 0}
@@ -98,6 +101,10 @@ class RunningSummary:
         self._counts["steps_not_converged"] += int((~block.converged).sum())
         self._counts["fallback_steps"] += int((block.fallback & (block.step > 0)).sum())
         pu = vectors["voltage_pu"].take(self._served, axis=1)
+        dead = pu < NO_SUPPLY_PU
+        self._unsupplied += int(dead.sum())
+        pu[dead] = np.nan
+        self._loading_pu = np.fmax(self._loading_pu, np.fmax.reduce(block.loading_pu, axis=0))
         self._outside += ((pu < low) | (pu > high)).sum(axis=0)
         self._lowest = np.fmin(self._lowest, np.fmin.reduce(pu, axis=0))
         self._highest = np.fmax(self._highest, np.fmax.reduce(pu, axis=0))
@@ -134,6 +141,8 @@ class RunningSummary:
         return {
             **self._counts,
             "node_minutes_outside": float(self._outside.sum()) * step_s / 60,
+            "node_minutes_unsupplied": self._unsupplied * step_s / 60,
+            "loading_max_pu": _finite(self._loading_pu.max(initial=-np.inf)),
             "voltage_min_pu": _finite(self._lowest.min(initial=np.inf)),
             "voltage_max_pu": _finite(self._highest.max(initial=-np.inf)),
             "tap_steps": self._tap_steps,
@@ -142,6 +151,11 @@ class RunningSummary:
             **{name: total * step_s / 3600 for name, total in self._sums.items()},
             **self._cars,
             "ev_short_kwh": self._short_kwh,
+            "most_loaded": [
+                {"element": self._layout.rated[i], "max_pu": float(self._loading_pu[i])}
+                for i in np.argsort(-self._loading_pu, kind="stable")[:WORST_NODES]
+                if self._loading_pu[i] > 0
+            ],
             "worst_nodes": [
                 {
                     "node": self._layout.nodes[self._served[i]],

@@ -19,7 +19,7 @@ _SCALAR_TABLES = {
     "plan": {"forecast_kw": "forecast_kw", "plan_kw": "plan_kw"},
     "plant": {"loss_kw": "loss_kw", "converged": "converged", "fallback": "fallback"},
 }
-_VECTOR_TABLES = ("voltage_pu", "taps", "capacitors", "available_kw", "battery_kwh")
+_VECTOR_TABLES = ("voltage_pu", "taps", "capacitors", "available_kw", "battery_kwh", "loading_pu")
 _LOOP_COLUMNS = ["latency_ms", "lateness_ms", "missed"]
 TABLES = (*_VECTOR_TABLES, "device_kw", "device_kvar", *_SCALAR_TABLES, "loop")
 
@@ -45,6 +45,7 @@ class RecordTable:
         devices = layout.inverters.ids + layout.batteries.ids + layout.chargers.ids
         return {
             "voltage_pu": layout.nodes,
+            "loading_pu": layout.rated,
             "taps": layout.regulators,
             "capacitors": layout.capacitors,
             "available_kw": layout.inverters.ids,
@@ -62,6 +63,9 @@ class RecordTable:
             for batch in record.loop_batches() if name == "loop" else record.batches(sources):
                 columns = [batch[source].to_numpy(zero_copy_only=False) for source in sources]
                 yield batch["step"].to_numpy(), np.column_stack(columns)
+        elif name == "loading_pu" and not self.columns:
+            for batch in record.batches(["step"]):
+                yield batch["step"].to_numpy(), np.zeros((batch.num_rows, 0))
         elif name in _VECTOR_TABLES:
             for batch in record.batches([name]):
                 values = matrix(batch, name)

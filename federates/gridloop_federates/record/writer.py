@@ -4,7 +4,7 @@ import json
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,11 +19,10 @@ from gridloop_federates.record.block import Block
 from gridloop_federates.record.integrity import Checksum
 from gridloop_federates.record.streams import StreamWriter
 from gridloop_federates.record.summary import RunningSummary
-from gridloop_feeders.base.arrays import Vector
 from gridloop_feeders.base.errors import RunError
 from gridloop_feeders.base.files import move_into_place
 from gridloop_feeders.plant.chargers import Stay
-from gridloop_feeders.plant.interface import Reading
+from gridloop_feeders.plant.interface import Plant, Reading
 
 FLUSH_S = 0.5
 _BLOCK_VALUES = 100_000  # numbers in one block: it stays in cache, and is written between steps
@@ -53,15 +52,15 @@ class RecordWriter:
         manifest: fmt.Manifest,
         *,
         every: int,
-        losses_kw: Callable[[Sequence[Reading]], Vector],
+        plant: Plant,
         extras: Callable[[], dict[str, Any]],
         keep_totals: bool = False,
     ) -> None:
-        self._folder, self._every, self._losses_kw, self._extras = folder, every, losses_kw, extras
+        self._folder, self._every, self._plant, self._extras = folder, every, plant, extras
         layout = manifest.layout
         self._keep_totals, self._load_kw = keep_totals, layout.load_kw
         self._checksums: dict[str, Checksum] = {}
-        width = len(layout.nodes) + 3 * len(layout.inverters.ids) + 100
+        width = len(layout.nodes) + len(layout.rated) + 3 * len(layout.inverters.ids) + 100
         self._block_steps = max(_BLOCK_VALUES // width, 4)
         self._summary = RunningSummary(layout)
         self._readings: deque[Reading] = deque()
@@ -149,7 +148,9 @@ class RecordWriter:
         self._flush_at = time.perf_counter() + FLUSH_S
         for _ in range(-(-len(self._readings) // self._block_steps)):
             readings = _take(self._readings, self._block_steps)
-            block = Block.gather(readings, self._losses_kw(readings))
+            block = Block.gather(
+                readings, self._plant.losses_kw(readings), self._plant.loading_pu(readings)
+            )
             if self._keep_totals:
                 totals = [block.scalars["head_kw"], block.net_load_kw(self._load_kw)]
                 self._stream(fmt.TOTALS, fmt.TOTALS_SCHEMA).write(totals)

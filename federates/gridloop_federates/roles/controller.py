@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
@@ -36,6 +37,12 @@ _UNCONFIRMED_EVENTS = 1000
 _REPEAT_AFTER_S = 0.5
 _FAST_S = 0.05  # with steps closer than this, housekeeping waits for the gap after one
 _DELIVERY_S = 0.003  # and this much longer, for the broker to pass its setpoints on
+
+
+class _Answer(NamedTuple):
+    step: int
+    setpoints: Setpoints | None  # None between the messages of `control.interval`
+    sent_at: float
 
 
 def serve(spec: ControllerSpec, folder: Path, connections: Connections, parent: Parent) -> None:
@@ -80,7 +87,7 @@ class ControllerFederate:
         self._arrivals: deque[tuple[Measurement, Context]] = deque(maxlen=_BACKLOG)
         self._unconfirmed: list[Event] = []
         self._confirmed = 0
-        self._answer: tuple[Setpoints, float] | None = None
+        self._answer: _Answer | None = None
         self._answered, self._sent = threading.Event(), asyncio.Event()
         self._to_devices: FaultyLink[Setpoints] = FaultyLink(
             spec.link_events, spec.layout.step_s, spec.control.seed
@@ -143,7 +150,8 @@ class ControllerFederate:
             self._call_on_loop(self._wake.set)
             self._answered.wait()
             assert self._answer is not None
-            keys.answer(self._answer[0])
+            if self._answer.setpoints is not None:
+                keys.answer(self._answer.setpoints)
         keys.federate.leave(patience_s=2)
 
     def _call_on_loop(self, function: Callable[[], None]) -> None:
@@ -159,16 +167,16 @@ class ControllerFederate:
             self._forget(context.journal[1] - self._confirmed)
         if self._answer is None:
             await self._begin(measurement, context)
-        elif measurement.step <= self._answer[0].step:  # the feeder lacks our answer
-            if self._heard_at - self._answer[1] > _REPEAT_AFTER_S:
-                self._send(self._answer[0])
+        elif measurement.step <= self._answer.step:  # the feeder lacks our answer
+            if self._heard_at - self._answer.sent_at > _REPEAT_AFTER_S:
+                self._send(self._answer.step, self._answer.setpoints)
             self._answered.set()
             return
         if context.lockstep and (plans := engine.plans_due(measurement.step)):
             await asyncio.gather(*map(asyncio.wrap_future, plans), return_exceptions=True)
-        self._send(setpoints := engine.step(measurement))
+        self._send(measurement.step, setpoints := engine.step(measurement))
         if self._connections.devices:
-            self._send_to_devices(setpoints)
+            self._send_to_devices(measurement.step, setpoints)
         if self._connections.helics.plant == "external":
             self._answered.set()
         if self._log is not None:
@@ -185,17 +193,23 @@ class ControllerFederate:
         if context.orders:
             await asyncio.to_thread(command_log.obey_again, self._engine, context.orders)
 
-    def _send(self, setpoints: Setpoints) -> None:
-        frame = frames.setpoint_frame(setpoints, self._run, self._journal())
-        self._mqtt.publish(self._setpoint_topic, frames.encode(frame))
-        self._answer = (setpoints, time.perf_counter())
+    def _send(self, step: int, setpoints: Setpoints | None) -> None:
+        if setpoints is None:
+            journal = self._journal() or Journal(self._run, self._name, self._confirmed, [])
+            answer = msgspec.structs.replace(journal, step=step)
+            self._mqtt.publish(self._topics.journal, msgspec.json.encode(answer))
+        else:
+            frame = frames.setpoint_frame(setpoints, self._run, self._journal())
+            self._mqtt.publish(self._setpoint_topic, frames.encode(frame))
+        self._answer = _Answer(step, setpoints, time.perf_counter())
         self._sent.set()
 
-    def _send_to_devices(self, setpoints: Setpoints) -> None:
+    def _send_to_devices(self, step: int, setpoints: Setpoints | None) -> None:
         layout, connections = self._spec.layout, self._connections
-        self._to_devices.send(setpoints.step, setpoints)
-        if (due := self._to_devices.arrived(setpoints.step + 1)) is not None:
-            left_s = due.expires_s - setpoints.step * layout.step_s
+        if setpoints is not None:
+            self._to_devices.send(step, setpoints)
+        if (due := self._to_devices.arrived(step + 1)) is not None:
+            left_s = due.expires_s - step * layout.step_s
             speed = self._speed
             valid_s = connections.device_timeout_s if isinstance(speed, str) else left_s / speed
             if left_s > 0:
@@ -258,14 +272,14 @@ class ControllerFederate:
                     port = int(self._connections.helics_broker.rpartition(":")[2])
                     rejoin = telemetry.Rejoin(run=self._run, port=port)
                     self._mqtt.publish(self._topics.rejoin, msgspec.json.encode(rejoin))
-            elif time.perf_counter() - self._answer[1] > telemetry.PERIOD_S:
+            elif time.perf_counter() - self._answer.sent_at > telemetry.PERIOD_S:
                 self._publish_journal()  # no step carries it while the run is paused
                 self._check_feeder()
             await asyncio.sleep(telemetry.PERIOD_S)
 
     async def _between_steps(self) -> None:
         """If steps come fast, wait until one is answered, so that no setpoint queues behind us."""
-        if self._answer is not None and time.perf_counter() - self._answer[1] < _FAST_S:
+        if self._answer is not None and time.perf_counter() - self._answer.sent_at < _FAST_S:
             self._sent.clear()
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._sent.wait(), _FAST_S)

@@ -51,7 +51,9 @@ class FeederFederate(Driver):
         run, layout = spec.manifest.run, spec.manifest.layout
         self._step_s, self._topics = layout.step_s, connections.topics
         self._setpoint_topic = self._topics.setpoints
-        self._filter = SetpointFilter(run, layout, connections.lifetime_s)
+        self._filter = SetpointFilter(
+            run, layout, connections.lifetime_s, len(spec.plant.grid.sites)
+        )
         self._mqtt_devices = connections.mqtt_devices(layout, run, self._send)
         self._devices: DeviceAdapter | None = self._mqtt_devices if connections.devices else None
         self._codec, self._context = MeasurementCodec(), Context(run, feeder.pace.lockstep)
@@ -61,6 +63,7 @@ class FeederFederate(Driver):
         self._joining: Future[FeederKeys] | None = None
         self._source_pu: float | None = None
         self._next_beat = 0.0
+        self._acknowledged = -1  # the last step that was answered with no new setpoints
         feeder.logging_inputs = bool(
             connections.devices or connections.helics.broker or connections.substation
         )
@@ -117,7 +120,7 @@ class FeederFederate(Driver):
         step, pace, began = measurement.step, self.feeder.pace, time.perf_counter()
 
         def answered(now: float) -> bool:
-            return self._filter.newest >= step or not pace.lockstep
+            return max(self._filter.newest, self._acknowledged) >= step or not pace.lockstep
 
         while not self._wait(answered, time.perf_counter() + _ASK_AGAIN_S):
             waited_s = time.perf_counter() - began
@@ -169,11 +172,14 @@ class FeederFederate(Driver):
                 raise Rejected("retained")
             if message.topic == self._setpoint_topic:
                 setpoints, journal = self._filter.admit(message.payload, feeder.next_step)
-                feeder.answer(setpoints, message.at)
+                feeder.answer(setpoints.step, setpoints, message.at)
                 if journal is not None:
                     self._record(journal)
             elif message.topic == self._topics.journal:
-                self._record(self._decode(message.payload, Journal))
+                self._record(journal := self._decode(message.payload, Journal))
+                if journal.step is not None and journal.step < feeder.next_step:
+                    self._acknowledged = max(self._acknowledged, journal.step)
+                    feeder.answer(journal.step, None, message.at)
             elif message.topic == self._topics.rejoin:
                 self._rejoin(self._decode(message.payload, telemetry.Rejoin).port)
             else:

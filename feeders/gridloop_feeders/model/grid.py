@@ -1,6 +1,6 @@
 """What an operator knows about a feeder in advance. Plant and controller both start from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,11 +47,20 @@ class Grid:
         nodes = nodes[nodes != GROUND]
         return nodes[self.network.live[nodes]]
 
-    def read_voltages(self, voltage_v: Phasors) -> tuple[Vector, Vector]:
-        """Return the per-unit voltage of each node, and at the terminals of each site."""
+    def switched(self, elements: Vector) -> "Grid":
+        """Return the grid with these elements operated, and the same nodes served."""
+        if not len(elements):
+            return self
+        each = list(self.network.elements)
+        for index in map(int, elements):
+            each[index] = replace(each[index], is_closed=not each[index].is_closed)
+        return replace(self, network=replace(self.network, elements=tuple(each)))
+
+    def read_voltages(self, voltage_v: Phasors) -> tuple[Vector, Vector, Vector]:
+        """Return the per-unit voltage of each node, of each site, and of each of `site_legs`."""
         legs, nodes = self.site_legs, len(voltage_v)
         pu = self._ports.magnitude_pu(voltage_v)
-        return pu[:nodes], sum_by(legs.site, pu[nodes:] * legs.share, len(self.sites))
+        return pu[:nodes], sum_by(legs.site, pu[nodes:] * legs.share, len(self.sites)), pu[nodes:]
 
     @cached_property
     def _ports(self) -> Ports:

@@ -28,6 +28,7 @@ _Mode: TypeAlias = Literal["volt-var", "power-factor"]
 _Category: TypeAlias = Literal["A", "B"]
 _Priority: TypeAlias = Literal["var", "watt"]
 _Excitation: TypeAlias = Literal["absorbing", "injecting"]
+AbnormalCategory: TypeAlias = Literal["I", "II", "III", "none"]
 _SAME = "As in [control.ieee1547], for this inverter alone."
 
 
@@ -44,6 +45,10 @@ class InverterSettings(Section, frozen=True):
     volt_watt: Annotated[bool | None, doc(_SAME)] = None
     volt_watt_points: Annotated[Points | None, doc(_SAME)] = None
     volt_watt_response_time: Annotated[Duration | None, doc(_SAME)] = None
+    abnormal_category: Annotated[AbnormalCategory | None, doc(_SAME)] = None
+    current_limit_pu: Annotated[float, doc(_SAME, ge=1, le=10)] | None = None
+    enter_service_delay: Annotated[Duration | None, doc(_SAME)] = None
+    enter_service_ramp: Annotated[Duration | None, doc(_SAME)] = None
 
     def __post_init__(self) -> None:
         _check(self)
@@ -81,6 +86,18 @@ class Ieee1547Settings(Section, frozen=True):
     inverters: Annotated[
         dict[str, InverterSettings], doc("Settings of single inverters, by id.")
     ] = msgspec.field(default_factory=dict)
+    abnormal_category: Annotated[
+        AbnormalCategory, doc("Whose trip and ride-through settings apply, in every mode.")
+    ] = "III"
+    current_limit_pu: Annotated[
+        float, doc("The most current, as a share of that at rated kVA and voltage.", ge=1, le=10)
+    ] = 1.2
+    enter_service_delay: Annotated[
+        Duration, doc("How long the voltage must be normal before a tripped inverter returns.")
+    ] = Duration(300)
+    enter_service_ramp: Annotated[
+        Duration, doc("The time in which it may then rise to its rated kW.")
+    ] = Duration(300)
 
     def __post_init__(self) -> None:
         _check(self)
@@ -191,7 +208,13 @@ class Ieee1547:
         self.volt_watt = Curves([s.volt_watt_points for s in each], rated_kw * self._limited)
         response_s = [s.volt_watt_response_time for s in each]
         self.watt_smoothing = smoothing(np.array(response_s, dtype=float), step_s)
-        self._limit_kw = rated_kw
+        self.limit_kw = rated_kw  # of volt-watt, as far as its lag has come
+
+        self._own_smoothing = self.var_smoothing, self.watt_smoothing
+
+    def set_speed(self, speed: Vector | float) -> None:
+        """Respond at this share of the inverters' own pace."""
+        self.var_smoothing, self.watt_smoothing = (own * speed for own in self._own_smoothing)
 
     def step(
         self, terminal_pu: Vector, available_kw: Vector, kvar_now: Vector
@@ -202,9 +225,9 @@ class Ieee1547:
         """
         max_kw = self._ceiling_kw
         if self._any_limited:
-            move = np.nan_to_num(self.volt_watt(terminal_pu) - self._limit_kw)
-            self._limit_kw = self._limit_kw + self.watt_smoothing * move
-            max_kw = np.where(self._limited, np.minimum(max_kw, self._limit_kw), max_kw)
+            move = np.nan_to_num(self.volt_watt(terminal_pu) - self.limit_kw)
+            self.limit_kw = self.limit_kw + self.watt_smoothing * move
+            max_kw = np.where(self._limited, np.minimum(max_kw, self.limit_kw), max_kw)
         target = self.volt_var(terminal_pu)
         if self._any_factor:
             target += self._kvar_per_kw * np.fmin(available_kw, max_kw)

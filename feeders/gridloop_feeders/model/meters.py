@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
@@ -55,6 +55,15 @@ class MeterSettings(Section, frozen=True):
     window: Annotated[
         Duration, doc("Readings are averaged this long, and over at least 5 steps, for alarms.")
     ] = Duration(20)
+    switches: Annotated[
+        bool | None, doc("Whether switches report their state. On unless voltages are estimated.")
+    ] = None
+    loading: Annotated[
+        bool | None,
+        doc(
+            "Whether lines and transformers report their loading. On unless voltages are estimated."
+        ),
+    ] = None
 
     def __post_init__(self) -> None:
         if self.window > 86400:
@@ -94,6 +103,12 @@ class Meters:
 
     def __init__(self, settings: MeterSettings, grid: Grid, seed: int) -> None:
         self._settings, self._seed, self._exact = settings, seed, settings.complete
+        wanted = {"switched": settings.switches, "loading_pu": settings.loading}
+        self._unread: dict[str, Any] = {
+            name: np.zeros(0)
+            for name, on in wanted.items()
+            if not (self._exact if on is None else on)
+        }
         self.load_meters = metered_loads(settings, grid, seed)
         self._nodes = np.flatnonzero(metered_nodes(settings, grid, seed))
         self._sites = np.arange(len(grid.sites)) if self._exact else np.unique(grid.inverters.site)
@@ -105,6 +120,8 @@ class Meters:
 
     def read(self, measurement: Measurement, extra_noise_pu: float = 0.0) -> Measurement:
         """Return what the meters report: NaN where there is no meter or the reading was lost."""
+        if self._unread:
+            measurement = replace(measurement, **self._unread)
         if self._exact and not extra_noise_pu:
             return measurement
         true, settings = measurement, self._settings

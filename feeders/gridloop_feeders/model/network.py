@@ -14,6 +14,7 @@ from gridloop_feeders.base.arrays import Indices, Mask, Matrix, Phasors, Vector
 
 GROUND = -1
 _GROUND_V = np.zeros(1, complex)
+NO_SUPPLY_PU = 0.05  # a served node below this is in an outage, and not at a low voltage
 LIVE_PU = 0.2  # in the model as written, a node below this has no supply, or is a neutral
 DEAD_PU = 0.5  # a reading below this is of an outage or a broken meter, not of a voltage to raise
 IMPEDANCE_PU = 0.5  # below this OpenDSS makes every load its rated impedance
@@ -71,6 +72,9 @@ class Element:
     length_km: float = 0.0
     is_switch: bool = False
     is_closed: bool = True  # when open, `admittance_s` is still that of the closed element
+    overload: float = (
+        1.0  # emergency over normal rating, of a transformer that states no normal one
+    )
 
     @property
     def kind(self) -> str:
@@ -177,6 +181,11 @@ class Network:
         live = np.abs(self.voltage_v) > LIVE_PU * self.node_base_v
         live[self.neutrals] = False
         return live
+
+    @cached_property
+    def rated(self) -> Indices:
+        """The elements that have a normal rating."""
+        return np.flatnonzero([np.isfinite(element.rating_kva) for element in self.elements])
 
     @cached_property
     def distance_km(self) -> Vector:

@@ -6,11 +6,12 @@ they are positive. A value that no meter read is NaN.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gridloop_feeders.base.arrays import Indices, Vector
+from gridloop_feeders.base.arrays import Indices, Matrix, Vector
+from gridloop_feeders.model.curves import InverterCurves
 from gridloop_feeders.model.devices import Plugged
 
 
@@ -44,6 +45,10 @@ class Measurement:
         car_online: As `inverter_online`.
         relay_v: What each regulator's control senses, on its PT's secondary; empty where the
             plant cannot say.
+        loading_pu: Each of `Grid.network.rated`, as a share of its normal rating. It is read every
+            ten seconds, and is empty at the steps between or where the plant cannot say.
+        switched: Those of `Grid.network.elements` that are known to be open where the model has
+            them closed, or the reverse.
     """
 
     step: int
@@ -68,11 +73,25 @@ class Measurement:
     car_remaining_kwh: Vector
     car_online: Vector
     relay_v: Vector = field(default_factory=lambda: np.zeros(0))
+    loading_pu: Vector = field(default_factory=lambda: np.zeros(0))
+    switched: Vector = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False)
+class LoadSchedule:
+    """Later rates of the listed chargers, and of the batteries. The last ones hold on."""
+
+    from_s: Vector  # ascending
+    charger_kw: Matrix  # [period, charger]
+    battery_kw: Matrix  # [period, battery]
 
 
 @dataclass(slots=True, eq=False)
 class Setpoints:
-    """The answer to the measurement of `step`. It acts from the next step until `expires_s`."""
+    """The answer to the measurement of `step`. It acts from the next step until `expires_s`.
+
+    A device that follows no curve or schedule needs only its kvar and kW here.
+    """
 
     step: int
     expires_s: float
@@ -86,6 +105,20 @@ class Setpoints:
     plan_kw: float = math.nan  # and with it
     # How many plans each planner has had adopted, late and failed since the controller started.
     plans: dict[str, tuple[int, int, int]] = field(default_factory=dict)
+    curves: InverterCurves | None = None  # followed instead of `inverter_kvar` by those that can
+    schedule: LoadSchedule | None = None
+    newcomer_kw: Vector | None = None  # for each site: what its cars that are not listed may draw
+    taps: Vector | None = None  # commanded of each regulator; None leaves them to their relays
+    capacitors: Vector | None = None  # the same: 1 in service, 0 out, or NaN to leave one alone
+
+    def at(self, time_s: float) -> "Setpoints":
+        """Return these setpoints with the rates that their schedule has for this time."""
+        schedule = self.schedule
+        if schedule is None or (row := schedule.from_s.searchsorted(time_s + 1e-6) - 1) < 0:
+            return self
+        return replace(
+            self, charger_kw=schedule.charger_kw[row], battery_kw=schedule.battery_kw[row]
+        )
 
 
 @dataclass(frozen=True)

@@ -168,13 +168,18 @@ class _Extraction:
         self, parts: list[Any], elements: list[Element], base_v: Vector
     ) -> tuple[Element, ...]:
         """Add the normal ratings. OpenDSS's default for a line or reactor is not a rating."""
-        found = re.findall(r"normamps=(\d+\.?\d*)", "\n".join(self.script.commands))
-        stated = {float(amps) for amps in found}
+        text = "\n".join(self.script.commands)
+        stated, stated_kva = (
+            {float(number) for number in re.findall(rf"{name}=(\d+\.?\d*)", text)}
+            for name in ("normamps", "normhkva")
+        )
         rated = []
         for part, element in zip(parts, elements, strict=True):
             kva = 0.0
             if element.kind in _TRANSFORMERS:
                 kva = part.NormHkVA
+                if kva > 0 and kva not in stated_kva:
+                    element = replace(element, overload=max(part.EmergHkVA / kva, 1.0))
             elif element.buses[0] != element.buses[-1]:
                 amps = part.NormAmps
                 if amps in stated or (element.kind == "line" and amps != DEFAULT_LINE_AMPS):

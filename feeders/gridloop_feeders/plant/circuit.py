@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridloop_feeders.base.arrays import Phasors, Vector
+from gridloop_feeders.base.arrays import Mask, Phasors, Vector
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.network import Site
 from gridloop_feeders.opendss.engine import build_circuit, operate_switch, release_circuit
@@ -12,6 +12,7 @@ _SITE_PREFIX = "gridloop_site_"
 # Each step starts from the last one's voltages, so this change between iterations leaves an error
 # of about 1e-5 pu at most.
 _STEP_TOLERANCE_PU = 5e-5
+_LONG_BESIDE = 2  # a step of this many times a control's delay leaves it time for all of its moves
 
 
 def _site_command(index: int, site: Site) -> str:
@@ -44,6 +45,11 @@ class Circuit:
         self._loads = dss.Load.batch(idx=[number[name] for name in network.loads.names])
         self._regulators = [dss.RegControl[r.name] for r in network.regulators]
         self._capacitors = [dss.Capacitor[c.name] for c in network.capacitors]
+        self._capacitor_controls = [control for control in dss.CapControl if control.Enabled]
+        self._most_moves = [regulator.MaxTapChange for regulator in self._regulators]
+        self.tap_time_s = np.array([regulator.TapDelay for regulator in self._regulators], float)
+        self.held: Mask = np.zeros(len(self._regulators), bool)
+        self.static = False  # whether the controls come to rest within each step
         self._solution.BuildYMatrix(2, True)
         order = {name.lower(): i for i, name in enumerate(dss.YNodeOrder())}
         self._order: np.ndarray | None = np.array([order[name] for name in network.node_names])
@@ -76,16 +82,52 @@ class Circuit:
         self.closed = self.closed.copy()
         self.closed[element] = closed
 
-    def settle(self) -> bool:
-        """Let the controls come to rest at once; from then on they wait out their delays."""
+    def settle(self, step_s: float = 0.0) -> bool:
+        """Let the controls come to rest at once.
+
+        From then on they wait out their delays, unless steps are long beside every delay.
+        """
         converged = self.solve(0.0)
-        self._dss("set controlmode=time")
+        delays_s = [regulator.Delay for regulator in self._regulators]
+        delays_s += [delay for c in self._capacitor_controls for delay in (c.Delay, c.DelayOff)]
+        self.static = step_s >= _LONG_BESIDE * max(delays_s, default=np.inf) > 0
+        self._dss("set controlmode=static" if self.static else "set controlmode=time")
         self._dss.ControlQueue.ClearQueue()
         return converged
 
-    def follow_closely(self) -> None:
+    def follow_closely(self, tolerance_pu: float = _STEP_TOLERANCE_PU) -> None:
         """From now on each solve starts near its answer, so fewer iterations do."""
-        self._solution.Tolerance, self._solution.MinIterations = _STEP_TOLERANCE_PU, 1
+        self._solution.Tolerance, self._solution.MinIterations = tolerance_pu, 1
+
+    def hold_taps(self, held: Mask) -> None:
+        """Keep these regulators from acting on their relays, and let the others act."""
+        for index in np.flatnonzero(held != self.held).tolist():
+            self._regulators[index].MaxTapChange = 0 if held[index] else self._most_moves[index]
+        self.held = held
+
+    def set_taps(self, taps: Vector) -> None:
+        for index in np.flatnonzero(taps != self.taps).tolist():
+            self._regulators[index].TapNum = int(taps[index])
+        self._read_positions()
+
+    def command_capacitors(self, wanted: Vector) -> None:
+        """Put each capacitor in service or out. One whose entry is NaN is left to its control."""
+        for index, capacitor in enumerate(self._capacitors):
+            told, name = not np.isnan(wanted[index]), capacitor.Name.lower()
+            for control in self._capacitor_controls:
+                if control.Capacitor_str.lower() == name and control.Enabled == told:
+                    control.Enabled = not told
+            if told and self.capacitors[index] != wanted[index]:
+                capacitor.States = [int(wanted[index])] * capacitor.NumSteps
+                capacitor.Close(1, 0)
+        self._read_positions()
+
+    def solve_held(self) -> bool:
+        """Solve the power flow with no control acting. Return whether it converged."""
+        self._solution.SolveNoControl()
+        if not (converged := bool(self._solution.Converged)):
+            self.restart()
+        return converged
 
     def solve(self, time_s: float) -> bool:
         """Solve the power flow and the controls that are due. Return whether it converged."""
@@ -96,8 +138,8 @@ class Circuit:
             solution.SolveSnap()
             converged = bool(solution.Converged)
         except self._failure:  # the controls ran out of iterations
-            converged = False
             self._dss("var")  # any command clears the engine's abort flag
+            converged = self.static and self.solve_held()  # a hunting control stops anywhere
         if not converged or solution.ControlIterations > 1:
             self._read_positions()
         if not converged:

@@ -15,6 +15,9 @@ class _Event(Section, frozen=True, kw_only=True, tag_field="kind"):
     def kind(self) -> str:
         return str(self.__struct_config__.tag)
 
+    def describe(self) -> str:
+        return self.kind.replace("_", " ")
+
     @property
     def end_s(self) -> float:
         return math.inf if self.duration is None else self.at + self.duration
@@ -36,6 +39,9 @@ class InverterTrip(_Event, frozen=True, tag="inverter_trip"):
 class Switch(_Event, frozen=True, tag="switch"):
     line: Annotated[str, doc("Name of the line or switch in the model.")]
     closed: Annotated[bool, doc("Its state meanwhile.")]
+
+    def describe(self) -> str:
+        return f"switch ({self.line} {'closed' if self.closed else 'open'})"
 
 
 class MeterNoise(_Event, frozen=True, tag="meter_noise"):
@@ -79,4 +85,4 @@ class Schedule(Generic[E]):
         before, self.active = self.active, [e for e in self._events if e.at <= time_s < e.end_s]
         changes = [(event, "ended") for event in before if event not in self.active]
         changes += [(event, "began") for event in self.active if event not in before]
-        return [f"Scripted {event.kind.replace('_', ' ')} {verb}" for event, verb in changes]
+        return [f"Scripted {event.describe()} {verb}" for event, verb in changes]

@@ -56,6 +56,9 @@ class Plant(Protocol):
     def losses_kw(self, readings: Sequence[Reading]) -> Vector:
         """Return the losses of these steps, NaN if unknown. The record's thread calls this."""
 
+    def loading_pu(self, readings: Sequence[Reading]) -> Matrix:
+        """The same for each of `Network.rated`, with a row for each step."""
+
     def last_stays(self, time_s: float) -> list[Stay]:
         """End the run at `time_s`, and return the stays that no reading has carried."""
 

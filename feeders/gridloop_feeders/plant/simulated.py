@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridloop_feeders.base.arrays import Matrix, Phasors, Vector, sum_by
+from gridloop_feeders.base.arrays import Indices, Matrix, Phasors, Vector, sum_by
 from gridloop_feeders.base.errors import RunError
 from gridloop_feeders.model import storage
-from gridloop_feeders.model.devices import fit_circle
+from gridloop_feeders.model.devices import Plugged
 from gridloop_feeders.model.grid import Grid
-from gridloop_feeders.model.ieee1547 import Ieee1547, Ieee1547Settings
+from gridloop_feeders.model.ieee1547 import Ieee1547Settings
 from gridloop_feeders.model.network import LIVE_PU
 from gridloop_feeders.model.signals import Measurement, Setpoints
 from gridloop_feeders.model.trace import Playback
@@ -20,11 +20,18 @@ from gridloop_feeders.plant.circuit import Circuit
 from gridloop_feeders.plant.conditions import Conditions
 from gridloop_feeders.plant.events import PlantEvent, Schedule
 from gridloop_feeders.plant.interface import Notice, Outside, Reading
+from gridloop_feeders.plant.inverters import InverterFleet
+from gridloop_feeders.plant.settling import fixed_point
+from gridloop_feeders.plant.switchgear import Switchgear
 from gridloop_feeders.plant.truth import World
+from gridloop_feeders.powerflow.loading import Loading
 from gridloop_feeders.powerflow.losses import Losses, SolvedVoltages
 from gridloop_feeders.powerflow.relays import Relays
 
 _EMPTY = np.zeros(0)
+_LOADING_SCAN_S = 10.0  # as a substation's remote terminal reads its current transformers
+_SETTLED_TOLERANCE_PU = 2e-6  # a steep curve turns this into a ten-thousandth of the rating
+_MOST_TURNS = 8  # of curves and regulators in one step; those that still move then are hunting
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +40,9 @@ class PlantSpec:
     fallback: Ieee1547Settings = field(default_factory=Ieee1547Settings)
     events: Sequence[PlantEvent] = ()
     external: ext.External = field(default_factory=ext.External.none)
+    starts_on_curves: bool = (
+        False  # whether the inverters are on their own curves at the first step
+    )
 
     @property
     def grid(self) -> Grid:
@@ -53,41 +63,54 @@ class SimulatedPlant:
         self._relays = Relays(grid.network)
         self._load = Playback(world.load, step_s, grid.network.loads.kw)
         self._solar = Playback(world.solar, step_s, grid.inverters.kw)
-        self._fallback = Ieee1547(spec.fallback, grid.inverters, step_s)
+        self._loading = Loading(grid.network)
+        self._scan_steps = max(round(_LOADING_SCAN_S / step_s), 1)
+        self._inverters = InverterFleet(grid, spec.fallback)
+        self._starts_on_curves, self._damping = spec.starts_on_curves, 0.5
+        self._switchgear = Switchgear(self._circuit, self._relays, step_s)
+        self._as_modelled, self._switched = self._circuit.closed, _EMPTY
         self._source_pu = grid.network.source.pu
         self._energised: Vector | None = None  # for each site, once a section has been cut off
         self._loads_scaled_apart = world.load.column_of is not None
         self.schedule = Schedule(spec.events)
         self.conditions = Conditions.under((), grid)
         self.chargers = Chargers(world.sessions, step_s)
-        self._kvar: Vector = np.zeros(len(grid.inverters))
-        self._terminal_pu: Vector | None = None
         self._stored_kwh = grid.batteries.initial_kwh
         self._batteries_online = np.ones(len(grid.batteries))
-        self._settle()
+        self._start()
 
     def step(self, step: int, outside: Outside) -> Reading:
         """Apply the traces at this step and the setpoints, if they are still valid, and solve."""
-        time_s = step * self._step_s
+        time_s, circuit = step * self._step_s, self._circuit
         if changes := self.schedule.advance(time_s):
             self._meet(Conditions.under(self.schedule.active, self._grid))
         source_pu = self.conditions.source_pu or outside.source_pu or self._grid.network.source.pu
         if source_pu != self._source_pu:
             self._source_pu = source_pu
-            self._circuit.set_source(source_pu)
+            circuit.set_source(source_pu)
+            self._feel_sudden_change()
         for news in outside.announcements:
             self.chargers.announce(news, time_s)
         acting = outside.setpoints
-        if acting is not None and (acting.fallback or time_s > acting.expires_s):
-            acting = None
+        if acting is not None:
+            acting = None if acting.fallback or time_s > acting.expires_s else acting.at(time_s)
+        notices = [Notice("scripted", text) for text in changes]
+        self._switchgear.obey(acting)
         state, load, solar = self._drive(step, acting, outside.reports)
-        converged = self._circuit.solve(time_s)
+        converged = self._solve(state, notices)
+
         self.chargers.deliver(state.car_kw)
         state.car_remaining_kwh = self.chargers.remaining_kwh
-        self._stored_kwh, self._kvar = state.battery_kwh, state.inverter_kvar
-        state.taps, state.capacitors = self._circuit.taps, self._circuit.capacitors
-        voltage_v = self._read(state) if converged else self._blank(state)
-        flow = SolvedVoltages(voltage_v, state.taps, self._circuit.closed)
+        if self._grid.batteries.ids:
+            state.battery_kwh = self._stored_kwh = storage.stored_after(
+                self._grid.batteries, state.battery_kwh, state.battery_kw, self._step_s / 3600
+            )
+        state.taps, state.capacitors = circuit.taps, circuit.capacitors
+        voltage_v, leg_pu = self._read(state) if converged else (self._blank(state), None)
+        notices += self._inverters.end(state.inverter_kvar, state.site_pu, leg_pu)
+        flow = SolvedVoltages(voltage_v, state.taps, circuit.closed)
+        if converged and step % self._scan_steps == 0:
+            state.loading_pu = self._loading.pu([flow])[0]
         return Reading(
             state=state,
             converged=converged,
@@ -98,7 +121,7 @@ class SimulatedPlant:
             acting=acting,
             noise_pu=self.conditions.noise_pu,
             stays=self.chargers.take_finished(),
-            notices=[Notice("scripted", text) for text in changes],
+            notices=notices,
         )
 
     @property
@@ -108,23 +131,61 @@ class SimulatedPlant:
     def losses_kw(self, readings: Sequence[Reading]) -> Vector:
         return self._losses.kw([reading.flow for reading in readings if reading.flow is not None])
 
+    def loading_pu(self, readings: Sequence[Reading]) -> Matrix:
+        return self._loading.pu([reading.flow for reading in readings if reading.flow is not None])
+
     def last_stays(self, time_s: float) -> list[Stay]:
         return self.chargers.close(time_s)
 
     def close(self) -> None:
         self._circuit.close()
 
-    def _settle(self) -> None:
+    def _start(self) -> None:
         self._drive(0, None, None)
-        if not self._circuit.settle():
+        if not self._circuit.settle(self._step_s):
             self.close()
             raise RunError(
                 "The power flow does not converge at the start of the run.\n"
                 "Check that loads, inverters and chargers are within what the feeder can carry, "
                 "and that the traces are multipliers near 1."
             )
-        self._circuit.follow_closely()
+        if self._inverters.settles:
+            self._circuit.follow_closely(_SETTLED_TOLERANCE_PU)
+        else:
+            self._circuit.follow_closely()
         self._find_dead_sites()
+
+    def _solve(self, state: Measurement, notices: list[Notice]) -> bool:
+        """In a long step, the curves and the regulators take turns until both are at rest."""
+        circuit, inverters = self._circuit, self._inverters
+        on_curves = inverters.follows_voltage and (state.step > 0 or self._starts_on_curves)
+        if not (inverters.settles and on_curves):
+            return circuit.solve(state.time_s)
+        for _ in range(_MOST_TURNS if circuit.static else 1):
+            at_rest, before = self._settle_curves(state), (circuit.taps, circuit.capacitors)
+            if not circuit.solve(state.time_s):
+                return False
+            if all(map(np.array_equal, before, (circuit.taps, circuit.capacitors))):
+                break
+        else:
+            at_rest = self._settle_curves(state)
+        if not at_rest:
+            notices.append(Notice("unsettled", "The inverters' curves found no rest in this step"))
+        return at_rest or circuit.solve_held()
+
+    def _settle_curves(self, state: Measurement) -> bool:
+        kva, site = self._grid.inverters.kva, self._grid.inverters.site
+
+        def respond(shares: Vector) -> Vector | None:
+            self._set_inverters(state, *(shares.reshape(2, -1) * kva))
+            if not self._circuit.solve_held():
+                return None
+            site_pu = self._grid.read_voltages(self._circuit.voltage_v())[1]
+            return (np.array(self._inverters.respond(site_pu[site])) / kva).ravel()
+
+        start = (np.array(self._simulated) / kva).ravel()
+        at_rest, self._damping = fixed_point(respond, start, self._damping)
+        return at_rest
 
     def _drive(
         self, step: int, acting: Setpoints | None, reports: Matrix | None
@@ -138,9 +199,11 @@ class SimulatedPlant:
         running = self.conditions.running
         if self._energised is not None:
             running = running * self._energised[grid.inverters.site]
+        if (in_service := self._inverters.in_service) is not None:
+            running = running * in_service
         self._sun_kw = np.minimum(grid.inverters.kw * each_solar, grid.inverters.kva)
         available = self._sun_kw * running
-        kw, kvar = self._inverters(available, running, acting)
+        self._inverters.begin(available, running, acting)
         state = Measurement(
             step=step,
             time_s=time_s,
@@ -153,8 +216,8 @@ class SimulatedPlant:
             taps=_EMPTY,
             capacitors=_EMPTY,
             available_kw=available,
-            inverter_kw=-kw,
-            inverter_kvar=kvar,
+            inverter_kw=_EMPTY,
+            inverter_kvar=_EMPTY,
             inverter_online=running,
             battery_kw=self._batteries(acting),
             battery_kwh=self._stored_kwh,
@@ -164,13 +227,30 @@ class SimulatedPlant:
             car_remaining_kwh=_EMPTY,
             car_online=self.chargers.online,
             relay_v=_EMPTY,
+            loading_pu=_EMPTY,
+            switched=self._switched,
         )
+        if acting is not None and acting.newcomer_kw is not None:
+            state.car_kw = _limit_newcomers(
+                state.cars, state.car_kw, acting.charger, acting.newcomer_kw
+            )
         if self._energised is not None:
-            state.car_kw *= self._energised[state.cars.site]
-            state.battery_kw *= self._energised[grid.batteries.site]
+            state.car_online = state.car_online * self._energised[state.cars.site]
+            state.battery_online = state.battery_online * self._energised[grid.batteries.site]
+            state.car_kw *= state.car_online
+            state.battery_kw *= state.battery_online
         if self._has_external:
-            self._use_reports(state, self._external.silent() if reports is None else reports)
-        self._set_sites(state)
+            self._reports = self._external.split(
+                self._external.silent() if reports is None else reports
+            )
+            self._use_load_reports(state)
+        self._others_kw = sum_by(state.cars.site, state.car_kw, len(grid.sites))
+        self._battery_kw = (
+            sum_by(grid.batteries.site, state.battery_kw, len(grid.sites))
+            if grid.batteries.ids
+            else 0.0
+        )
+        self._set_inverters(state, *self._inverters.respond(self._inverters.terminal_pu))
         return state, load, solar
 
     def _scale_loads(self, multiplier: float | Vector) -> None:
@@ -181,17 +261,6 @@ class SimulatedPlant:
             multiplier = multiplier * (ones if factor is None else factor)
         self._circuit.scale_loads(multiplier)
 
-    def _inverters(
-        self, available: Vector, running: Vector, acting: Setpoints | None
-    ) -> tuple[Vector, Vector]:
-        inverters, kw, kvar = self._grid.inverters, available, self._kvar
-        if acting is not None:
-            kvar, kw = acting.inverter_kvar, np.minimum(available, acting.inverter_max_kw)
-        elif self._terminal_pu is not None:
-            kvar, most = self._fallback.step(self._terminal_pu[inverters.site], available, kvar)
-            kw = np.minimum(available, most)
-        return fit_circle(np.maximum(kw, 0), kvar * running, inverters.kva)
-
     def _batteries(self, acting: Setpoints | None) -> Vector:
         batteries = self._grid.batteries
         if acting is None or not batteries.ids:
@@ -199,8 +268,8 @@ class SimulatedPlant:
         hours = self._step_s / 3600
         return storage.possible_kw(batteries, self._stored_kwh, acting.battery_kw, hours)
 
-    def _use_reports(self, state: Measurement, reports: Matrix) -> None:
-        inverters, batteries, chargers = self._external.split(reports)
+    def _use_inverter_reports(self, state: Measurement) -> None:
+        inverters = self._reports[0]
         at, running = self._external.inverters, state.inverter_online
         state.inverter_online = online = ext.with_silence(running, at, inverters)
         state.inverter_kw = ext.with_reported(state.inverter_kw, at, inverters, ext.KW) * online
@@ -209,6 +278,9 @@ class SimulatedPlant:
         )
         available = ext.with_reported(state.available_kw, at, inverters, ext.AVAILABLE_KW)
         state.available_kw = np.maximum(available * online, -state.inverter_kw)
+
+    def _use_load_reports(self, state: Measurement) -> None:
+        _, batteries, chargers = self._reports
         at = self._external.batteries
         state.battery_online = ext.with_silence(state.battery_online, at, batteries)
         state.battery_kw = ext.with_reported(state.battery_kw, at, batteries, ext.KW)
@@ -219,28 +291,27 @@ class SimulatedPlant:
         state.car_online = ext.with_silence(state.car_online, at, chargers[rows])
         state.car_kw = ext.with_reported(state.car_kw, at, chargers[rows], ext.KW)
 
-    def _set_sites(self, state: Measurement) -> None:
-        grid, count = self._grid, len(self._grid.sites)
-        kw = sum_by(grid.inverters.site, state.inverter_kw, count)
-        kw += sum_by(state.cars.site, state.car_kw, count)
-        if grid.batteries.ids:
-            kw += sum_by(grid.batteries.site, state.battery_kw, count)
-            state.battery_kwh = storage.stored_after(
-                grid.batteries, state.battery_kwh, state.battery_kw, self._step_s / 3600
-            )
-        self._circuit.set_sites(kw, sum_by(grid.inverters.site, state.inverter_kvar, count))
+    def _set_inverters(self, state: Measurement, produced_kw: Vector, kvar: Vector) -> None:
+        site, count = self._grid.inverters.site, len(self._grid.sites)
+        self._simulated = produced_kw, kvar
+        state.inverter_kw, state.inverter_kvar = -produced_kw, kvar
+        if self._has_external:
+            self._use_inverter_reports(state)
+        kw = sum_by(site, state.inverter_kw, count) + self._others_kw + self._battery_kw
+        self._circuit.set_sites(kw, sum_by(site, state.inverter_kvar, count))
 
-    def _read(self, state: Measurement) -> Phasors:
+    def _read(self, state: Measurement) -> tuple[Phasors, Vector]:
+        """Fill in what the circuit tells. Return its voltages, and those of the sites' legs."""
         circuit = self._circuit
         voltage_v, head = circuit.voltage_v(), circuit.head_kva()
         state.head_kw, state.head_kvar = head.real, head.imag
-        state.voltage_pu, state.site_pu = self._grid.read_voltages(voltage_v)
-        self._terminal_pu = state.site_pu
+        state.voltage_pu, state.site_pu, leg_pu = self._grid.read_voltages(voltage_v)
         state.relay_v = self._relays.read_v(voltage_v, circuit.taps)
+        self._switchgear.sense(state.relay_v)
         if self._read_loads:
             kva = circuit.load_kva()
             state.load_kw, state.load_kvar = kva.real.copy(), kva.imag.copy()
-        return voltage_v
+        return voltage_v, leg_pu
 
     def _blank(self, state: Measurement) -> Phasors:
         state.voltage_pu = np.full(len(self._grid.network.node_bus), np.nan)
@@ -253,10 +324,29 @@ class SimulatedPlant:
         for element in operated:
             self._circuit.operate(int(element), bool(conditions.closed[element]))
         if len(operated):
-            self._circuit.restart()
+            self._switched = np.flatnonzero(self._circuit.closed != self._as_modelled).astype(float)
+            self._feel_sudden_change()
             self._find_dead_sites()
+
+    def _feel_sudden_change(self) -> None:
+        """Let inverters and regulators find a sag or an outage before they act in this step."""
+        circuit = self._circuit
+        circuit.restart()
+        circuit.solve_held()  # failing that, the linear solution is near enough
+        voltage_v = circuit.voltage_v()
+        self._inverters.notice(*self._grid.read_voltages(voltage_v)[1:])
+        self._switchgear.sense(self._relays.read_v(voltage_v, circuit.taps))
 
     def _find_dead_sites(self) -> None:
         """Devices in a section with no supply stop, as their anti-islanding would make them."""
         energised = self._grid.read_voltages(self._circuit.voltage_v())[1] > LIVE_PU
         self._energised = None if energised.all() else energised.astype(float)
+
+
+def _limit_newcomers(cars: Plugged, kw: Vector, listed: Indices, allowed_kw: Vector) -> Vector:
+    """Share each site's allowance among its cars that the controller has not yet heard of."""
+    if listed is cars.charger or not (new := ~np.isin(cars.charger, listed)).any():
+        return kw
+    asked_kw = sum_by(cars.site, kw * new, len(allowed_kw))
+    limited = kw * np.minimum(allowed_kw / np.maximum(asked_kw, 1e-9), 1)[cars.site]
+    return np.where(new, limited * (limited >= np.minimum(cars.min_kw, kw)), kw)

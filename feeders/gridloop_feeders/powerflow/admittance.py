@@ -73,7 +73,7 @@ class Admittance:
         starts = np.concatenate([[0], np.cumsum(width)])
         columns = np.arange(starts[-1]) + np.repeat(self.first[self.element] - starts[:-1], width)
         values = np.concatenate([np.zeros(0, complex), *(e.admittance_s.ravel() for e in elements)])
-        self._primitive = sparse.csr_array((values, columns, starts), shape=(len(width),) * 2)
+        self.primitive = sparse.csr_array((values, columns, starts), shape=(len(width),) * 2)
 
         sources = (network.source, *network.extra_sources)
         self._source_nodes = np.concatenate([source.nodes for source in sources])
@@ -93,13 +93,18 @@ class Admittance:
 
     def scaled(self, switching: Switching) -> Sparse:
         """Return D P D."""
+        scale = diagonal(self.scale(switching))
+        return scale @ self.primitive @ scale
+
+    def scale(self, switching: Switching) -> Vector:
+        """Return the diagonal of D."""
         scale = switching.closed[self.element].astype(float)
         for regulator, tap in zip(self.network.regulators, switching.taps, strict=True):
             ratio = (1 + regulator.step_pu * regulator.tap) / (1 + regulator.step_pu * tap)
             scale[self.conductors(regulator.element, regulator.winding)] *= ratio
         for capacitor, share in zip(self.network.capacitors, switching.capacitors, strict=True):
             scale[self.first[capacitor.element] : self.first[capacitor.element + 1]] *= share**0.5
-        return diagonal(scale) @ self._primitive @ diagonal(scale)
+        return scale
 
     def matrix(self, currents: Sparse) -> Sparse:
         """Return the nodal admittance matrix, in siemens, with the sources' own admittance."""

@@ -81,7 +81,7 @@ async def _serve(
         serving = asyncio.create_task(server.serve([listener]))
         parent.tell("ready", listener.getsockname()[1])
         if mqtt is not None:
-            give_way(wholly=False)
+            give_way()
         while not (parent.stopping.is_set() or serving.done()):
             await asyncio.sleep(_POLL_S)
             if record is not None and _has_ended(console, record):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from gridloop.results.difference import DIFFERENCE, describe_difference
 from gridloop.results.run import Run
 from gridloop.running.execution import conclude
 from gridloop.running.folders import record_folders
@@ -16,6 +17,7 @@ from gridloop.scenario.setup import Setup, set_up
 from gridloop_federates.loop.direct import direct_loop
 from gridloop_federates.loop.replay import Repeat, WhatIf
 from gridloop_federates.loop.stepping import run_steps
+from gridloop_federates.record import format as fmt
 from gridloop_federates.record.reader import Record
 from gridloop_feeders.base.errors import InputError, Problems, RunError, problem
 
@@ -61,6 +63,12 @@ def replay_record(
                     run_steps([WhatIf(loop, setups[setup], modes)])
                 else:
                     run_steps([Repeat(loop, setups[setup])])
+    for setup, folder in {} if changed else folders.items():
+        if (folder / fmt.SUMMARY).exists() and (
+            text := describe_difference(setups[setup], Record(folder))
+        ):
+            (folder / DIFFERENCE).write_text(f"{text}\n", "utf-8")
+            tell(text)
     return conclude(out)
 
 

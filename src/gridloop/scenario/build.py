@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from gridloop.scenario.case import Case
+from gridloop.scenario.own_model import read_own_model
 from gridloop.scenario.schema import Scenario
 from gridloop.scenario.user_files import class_file
 from gridloop_controller.base.interfaces import Foresight
@@ -127,8 +128,12 @@ class _Builder:
             else {},
         )
         world = World(self.script, grid, load[0], solar[0], sessions)
+        own_model = None
+        if scenario.control.model is not None:
+            script, believed, lacking = read_own_model(scenario, self.path, grid)
+            own_model, self.notes = (script, believed), self.notes + lacking
         notes, synthetic = (tuple(dict.fromkeys(each)) for each in (self.notes, self.synthetic))
-        return Case(self.path, scenario, world, foresight, notes, synthetic)
+        return Case(self.path, scenario, world, foresight, notes, synthetic, own_model)
 
     def _read(self, reader: Callable[..., tuple[Found, list[str]]], *given: Any) -> list[Found]:
         """Return what a reader finds as a list of one, or of none if the file has problems."""

@@ -26,6 +26,7 @@ from gridloop_feeders.model.trace import Trace
 CUT_ABOVE_BYTES = 5_000_000
 _SECRET_FILES = ("key_file", "cert_file")  # a certificate's file often holds its key as well
 _USER_CLASS = "controller"  # the folder of a user's class and its modules, which keep their names
+_OWN_MODEL = "control-model.dss"
 _ANY_GAP = Duration(100 * 365 * 86400)
 
 
@@ -37,6 +38,9 @@ def write_bundle(case: Case, folder: Path) -> Path:
         (folder / "feeder.dss").write_text(case.world.script.text(), "utf-8")
         feeder = replace(scenario.feeder, model="feeder.dss", coordinates=None)
         scenario = replace(scenario, feeder=feeder)
+    if case.own_model is not None and not is_bundled(scenario.control.model):
+        (folder / _OWN_MODEL).write_text(case.own_model[0].text(), "utf-8")
+        scenario = replace(scenario, control=replace(scenario.control, model=_OWN_MODEL))
     copier = _Copier(case, folder)
     if (source := class_file(scenario.control)) is not None:
         for file in user_files(scenario.control):
@@ -92,7 +96,13 @@ class _Copier:
         """Return a file name that is free here, on any system."""
         taken = {
             name.lower()
-            for name in (*self.names.values(), "scenario.toml", "feeder.dss", _USER_CLASS)
+            for name in (
+                *self.names.values(),
+                "scenario.toml",
+                "feeder.dss",
+                _OWN_MODEL,
+                _USER_CLASS,
+            )
         }
         name = "".join(c if c.isalnum() or c in "._-" else "_" for c in wanted)[-100:]
         while name.lower() in taken:

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from gridloop.scenario.schema import Scenario
 from gridloop_controller.base.interfaces import Foresight
+from gridloop_feeders.model.grid import Grid
+from gridloop_feeders.opendss.script import Script
 from gridloop_feeders.plant.truth import World
 
 
@@ -16,3 +18,4 @@ class Case:
     foresight: Foresight
     notes: tuple[str, ...] = ()  # what was assumed, filled or skipped while reading
     synthetic: tuple[str, ...] = ()  # which inputs are invented: "feeder", "load", "solar", "ev"
+    own_model: tuple[Script, Grid] | None = None  # of `control.model`

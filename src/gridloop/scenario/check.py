@@ -39,7 +39,8 @@ def parse_scenario(document: Mapping[str, Any], path: str | Path) -> Scenario:
         raise InputError(problem(path, None, what, "Upgrade gridloop."))
     resolved = copy.deepcopy(dict(document))
     faults = [
-        *_resolve_model(resolved, folder),
+        *_resolve_model(resolved, "feeder", folder),
+        *_resolve_model(resolved, "control", folder),
         *_resolve_class(resolved, folder),
         *settle_start(resolved),
     ]
@@ -63,14 +64,14 @@ def _text_at(document: dict[str, Any], section: str, name: str) -> str | None:
     return text if isinstance(text, str) else None
 
 
-def _resolve_model(document: dict[str, Any], folder: Path) -> list[Fault]:
-    model = _text_at(document, "feeder", "model")
+def _resolve_model(document: dict[str, Any], section: str, folder: Path) -> list[Fault]:
+    model = _text_at(document, section, "model")
     if model is None:
         return []
     if not model.strip() or "\0" in model:
-        what = "`feeder.model` names no file."
-        return [Fault(("feeder", "model"), what, "Name an OpenDSS master file.")]
-    document["feeder"]["model"] = str(model if is_bundled(model) else resolve(model, folder))
+        what = f"`{section}.model` names no file."
+        return [Fault((section, "model"), what, "Name an OpenDSS master file.")]
+    document[section]["model"] = str(model if is_bundled(model) else resolve(model, folder))
     return []
 
 

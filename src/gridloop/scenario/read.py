@@ -71,7 +71,12 @@ def _path_values(value: object, key: str = "") -> Iterator[str]:
 
 @cache
 def _path_keys() -> set[str]:
-    return {"feeder.model", "control.voltage", *every_key(type_of(Scenario), of_type=Path)}
+    return {
+        "feeder.model",
+        "control.model",
+        "control.voltage",
+        *every_key(type_of(Scenario), of_type=Path),
+    }
 
 
 def _forward_slashes(quoted: str) -> str:

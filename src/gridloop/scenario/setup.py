@@ -1,7 +1,7 @@
 """The last stage: a case becomes what each side of the loop is given."""
 
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -11,6 +11,7 @@ import numpy as np
 
 from gridloop.results.expectations import Expectation, read_expectations
 from gridloop.scenario.case import Case
+from gridloop_controller.base.interfaces import Foresight
 from gridloop_controller.engine.engine import ControlSpec
 from gridloop_controller.engine.modes import certify, check_methods
 from gridloop_controller.voltage.certificate import Certificate
@@ -20,10 +21,11 @@ from gridloop_federates.loop.link_faults import delay_steps
 from gridloop_federates.loop.specs import Connections, ControllerSpec
 from gridloop_federates.loop.user_controller import user_voltage_control
 from gridloop_federates.messages.layout import describe
-from gridloop_federates.record.format import FORMAT, Manifest
+from gridloop_federates.record.format import FORMAT, REVISIONS, Manifest
 from gridloop_federates.transport.mqtt import tls_context
 from gridloop_feeders.base.errors import Problems
 from gridloop_feeders.base.names import did_you_mean
+from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.ieee1547 import Ieee1547
 from gridloop_feeders.model.meters import metered_nodes
 from gridloop_feeders.plant.conditions import Conditions, UnknownName
@@ -48,28 +50,37 @@ class Setup:
 def set_up(case: Case, member: str | None = None) -> Setup:
     scenario, world, grid = case.scenario, case.world, case.world.grid
     step_s, settings = grid.timeline.step_s, scenario.control
+    believed = grid if case.own_model is None else case.own_model[1]
     problems, expectations = Problems(), []
     with problems.collecting():
         expectations = read_expectations(scenario.expect, case.path)
     for check in (
-        lambda: user_voltage_control(grid, settings),
+        lambda: user_voltage_control(believed, settings),
         lambda: Ieee1547(settings.ieee1547, grid.inverters, step_s),
-        lambda: check_methods(grid, settings, case.path),
+        lambda: check_methods(believed, settings, case.path),
         lambda: tls_context(scenario.mqtt),
     ):
         with problems.collecting():
             check()
     _check_events(case, problems)
+    _check_control(case, problems)
     external = _external(case, problems)
     problems.raise_any()
     link_events = [event for event in scenario.events if isinstance(event, LinkEvent)]
     plant_events = [event for event in scenario.events if not isinstance(event, LinkEvent)]
     delay_s = max((e.delay for e in link_events if isinstance(e, LinkDelay)), default=0.0)
     delay = delay_steps(delay_s, step_s)
-    certificate = certify(settings.voltage, grid, settings, delay)
+    remote = len(external.inverters) > 0 or scenario.helics.plant == "external"
+    certificate = certify(settings.voltage, believed, settings, delay, remote=remote)
     manifest = _manifest(case)
     feeder = FeederSpec(
-        plant=PlantSpec(world, fallback=settings.ieee1547, events=plant_events, external=external),
+        plant=PlantSpec(
+            world,
+            fallback=settings.ieee1547,
+            events=plant_events,
+            external=external,
+            starts_on_curves=settings.voltage in ("ieee1547", "local", "coordinated"),
+        ),
         manifest=manifest,
         time=scenario.time,
         record=scenario.record,
@@ -80,10 +91,12 @@ def set_up(case: Case, member: str | None = None) -> Setup:
         loop_gain=None if certificate is None else float(certificate.loop_gain),
     )
     control = ControlSpec(
-        grid=grid,
+        grid=believed,
+        metered=None if believed is grid else grid.network,
+        remote_inverters=remote,
         settings=settings,
         charger_ids=world.sessions.ids,
-        foresight=case.foresight,
+        foresight=_foresight(case, believed),
         meters=scenario.meters,
         seed=scenario.seed,
         delay_steps=delay,
@@ -128,6 +141,7 @@ def _manifest(case: Case) -> Manifest:
     unmetered = np.flatnonzero(~metered_nodes(scenario.meters, case.world.grid, scenario.seed))
     return Manifest(
         format=FORMAT,
+        revision=max(REVISIONS),
         run=secrets.token_hex(6),
         version=version("gridloop"),
         created=datetime.now(UTC),
@@ -137,6 +151,38 @@ def _manifest(case: Case) -> Manifest:
         notes=list(case.notes),
         layout=describe(name, case.world.grid, chargers, unmetered, case.synthetic),
     )
+
+
+def _foresight(case: Case, believed: Grid) -> Foresight:
+    """Give each load of the controller's own model the forecast of the one with its name."""
+    forecast, loads = case.foresight.load, case.world.grid.network.loads.names
+    if case.own_model is None or forecast is None or forecast.column_of is None:
+        return case.foresight
+    column, usual = (
+        dict(zip(loads, forecast.column_of, strict=True)),
+        np.bincount(forecast.column_of).argmax(),
+    )
+    column_of = np.array(
+        [column.get(name, usual) for name in believed.network.loads.names], np.intp
+    )
+    return replace(case.foresight, load=replace(forecast, column_of=column_of))
+
+
+def _check_control(case: Case, problems: Problems) -> None:
+    control, grid = case.scenario.control, case.world.grid
+    step_s = grid.timeline.step_s
+    if control.lifetime_s(step_s) < control.interval_steps(step_s) * step_s:
+        what = "setpoints would expire before the next message comes."
+        remedy = "Make it at least control.interval, or leave it out."
+        problems.add(case.path, "`control.setpoint_lifetime`", what, remedy)
+    if control.regulators == "commanded":
+        remedy = 'Set control.regulators = "own".'
+        if not (grid.network.regulators or any(c.controlled for c in grid.network.capacitors)):
+            what = "the feeder has no regulator and no switched capacitor."
+            problems.add(case.path, "`control.regulators`", what, remedy)
+        if case.scenario.helics.plant == "external":
+            what = "no HELICS key carries taps to another tool's plant."
+            problems.add(case.path, "`control.regulators`", what, remedy)
 
 
 def _check_events(case: Case, problems: Problems) -> None:

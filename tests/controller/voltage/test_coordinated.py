@@ -82,10 +82,10 @@ def test_solar_is_curtailed_last_and_by_equal_shares():
 
 
 def test_nothing_winds_up_while_the_band_cannot_be_met():
-    swell = VoltageSag(at=Duration(0), duration=Duration(600), source_pu=1.16)
+    swell = VoltageSag(at=Duration(0), duration=Duration(600), source_pu=1.075)
     loop = ClosedLoop(rural(300), "coordinated", events=[swell])
     during, after = loop.run(600), loop.run(40)
-    assert during.served_pu[-1].min() > 1.05
+    assert during.served_pu[-1].max() > 1.05
     assert during.curtailed_kw[-1].sum() < 0.15 * during.available_kw[-1].sum()
     assert after.served_pu[5:].min() > 0.95
     assert np.abs(after.inverter_kvar[-1]).max() < 1
@@ -199,7 +199,7 @@ def test_coordinated_beats_ieee1547_on_published_feeders(shared, tmp_path, name)
     )
     assert ours["node_minutes_outside"] < 0.5 * standard["node_minutes_outside"]
     assert ours["solar_curtailed_kwh"] < 0.25 * ours["solar_available_kwh"]
-    assert ours["voltage_min_pu"] > (0.84 if name == "ieee34" else 0.94)
+    assert ours["voltage_min_pu"] > 0.94
     assert ours["inverter_kvarh"] > 0
 
 

@@ -9,12 +9,12 @@ import pytest
 from gridloop_controller.engine.modes import build_voltage_control, certify
 from gridloop_controller.engine.settings import ControlSettings
 from gridloop_controller.voltage import stability
-from gridloop_controller.voltage.laws import Curve, DroopLaw, IncrementalLaw
 from gridloop_controller.voltage.oscillation import oscillating
 from gridloop_controller.voltage.settings import LocalSettings
 from gridloop_controller.voltage.stability import Loop, droop_dynamics, incremental_dynamics
 from gridloop_feeders.base.sections import Duration
 from gridloop_feeders.model.ieee1547 import Ieee1547Settings, InverterSettings
+from gridloop_feeders.model.laws import Curve, DroopLaw, IncrementalLaw
 from support.voltvar import ClosedLoop, rural, sce56
 
 STEEP = ((0.98, 0.44), (1.02, -0.44))
@@ -122,8 +122,9 @@ def test_on_sce56_a_steep_undamped_curve_oscillates_as_foretold_and_local_settle
 @pytest.mark.parametrize(("response_s", "delay_steps"), [(0, 0), (5, 6)])
 def test_the_detector_raises_an_alarm_and_calms_the_loop(response_s, delay_steps):
     steep = Ieee1547Settings(volt_var_points=STEEP, response_time=Duration(response_s))
-    loop = ClosedLoop(sce56(sun=0.6, load=0.3), "ieee1547", delay_steps, ieee1547=steep)
-    assert not certify("ieee1547", loop.grid, loop.settings, delay_steps).stable
+    world, remote = sce56(sun=0.6, load=0.3), delay_steps > 0
+    loop = ClosedLoop(world, "ieee1547", delay_steps, remote=remote, ieee1547=steep)
+    assert not certify("ieee1547", loop.grid, loop.settings, delay_steps, remote=remote).stable
     assert swing_kvar(loop.run(24 * (delay_steps // 2 + 1))) > 500
     assert loop.alarms() == ["oscillation"]
     assert swing_kvar(loop.run(700)) < 5
@@ -155,9 +156,10 @@ def test_the_certificate_counts_volt_watt_and_each_inverters_own_curve():
 @pytest.mark.parametrize(
     ("law", "step_s", "delay_steps"), [("auto", 60, 0), ("droop", 1, 4), ("incremental", 1, 4)]
 )
-def test_local_control_settles_on_every_connection(connection, law, step_s, delay_steps):
+@pytest.mark.parametrize("remote", [False, True])
+def test_local_control_settles_on_every_connection(connection, law, step_s, delay_steps, remote):
     world = rural(1100, connection, step_s=step_s)
-    loop = ClosedLoop(world, "local", delay_steps, local=LocalSettings(law=law))
+    loop = ClosedLoop(world, "local", delay_steps, remote=remote, local=LocalSettings(law=law))
     assert loop.control.status().figures["loop_gain"] <= 0.5 + 1e-9
     history = loop.run(200)
     assert swing_kvar(history) < 0.5

@@ -158,8 +158,10 @@ def test_an_open_switch_leaves_its_section_dead_and_its_inverter_off(plant):
     before, opened, after = (made.step(step, told()) for step in range(3))
     spur, sign = grid.network.node_index["spur.1"], grid.inverters.ids.index("sign")
     assert opened.converged and opened.state.voltage_pu[spur] < 0.01
-    assert (opened.state.inverter_kw[sign], after.state.inverter_kw[sign]) == (0, -10)
-    assert after.state.voltage_pu[spur] == pytest.approx(before.state.voltage_pu[spur], abs=0.005)
+    assert (opened.state.inverter_kw[sign], after.state.inverter_kw[sign]) == (0, 0)
+    assert after.state.voltage_pu[spur] == pytest.approx(before.state.voltage_pu[spur], abs=0.01)
+    later_kw = [made.step(step, told()).state.inverter_kw[sign] for step in range(3, 13)]
+    assert later_kw[3] == 0 > later_kw[5] > later_kw[-1] == -10  # five minutes' wait, then a ramp
     before_kw, opened_kw = made.losses_kw([before, opened])
     assert 0 < opened_kw < 2 * before_kw
 

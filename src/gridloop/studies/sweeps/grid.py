@@ -166,6 +166,8 @@ def _scenarios(
 def _sources(scenario: Scenario) -> Iterator[tuple[str, bool]]:
     """Yield each input, and whether it is a feeder model, which may include further files."""
     yield scenario.feeder.model, True
+    if scenario.control.model is not None:
+        yield scenario.control.model, True
     for file in user_files(scenario.control):
         yield str(file), False
     pending: list[object] = [scenario]

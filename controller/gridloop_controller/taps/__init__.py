@@ -1,0 +1,1 @@
+"""Schedules of taps and capacitors, for `control.regulators = "commanded"`."""
