@@ -3,11 +3,10 @@
 import numpy as np
 
 from gridloop_feeders.base.arrays import Matrix, Vector
-from gridloop_feeders.inputs.recording import Recording
+from gridloop_feeders.inputs.instants import Recording
 from gridloop_feeders.inputs.settings import TraceSettings
 from gridloop_feeders.inputs.tables.table import InputTable
-from gridloop_feeders.inputs.tables.units import is_energy, is_irradiance, to_kilo
-from gridloop_feeders.inputs.times.stamps import HOUR_US
+from gridloop_feeders.inputs.tables.units import is_irradiance, to_kilo
 
 PLAUSIBLE_MULTIPLIER = 2.0
 MAX_MULTIPLIER = 1000.0
@@ -17,16 +16,14 @@ def to_multipliers(
     table: InputTable,
     settings: TraceSettings,
     recording: Recording,
-    step_us: int,
     kind: str,
     rated_kw: Vector,
+    cumulative: bool,
 ) -> Matrix:
-    """Scale the recording's values in place. `rated_kw` is what each column drives."""
+    """Scale the recording's power in place. `rated_kw` is what each column drives."""
     values, said = recording.values, []
-    for column, unit, rating in zip(values.T, recording.units, rated_kw, strict=True):
-        if is_energy(unit):
-            _check_intervals(table, recording, step_us)
-            _to_power(table, settings, column, step_us)
+    for column, learnt, rating in zip(values.T, recording.units, rated_kw, strict=True):
+        unit = learnt.value or ("kWh" if cumulative else None)
         if settings.scale < 0:
             column *= -1
         if kind == "solar" and np.nanmin(column) < 0:
@@ -52,30 +49,6 @@ def to_multipliers(
             said.append(f"it multiplies the rated power by up to {peak / divisor:.3g}")
     table.notes.extend(list(dict.fromkeys(said))[:5])
     return values
-
-
-def _check_intervals(table: InputTable, recording: Recording, step_us: int) -> None:
-    """Refuse energy whose interval changes: a longer one would pass for gaps and more power."""
-    steps = np.diff(recording.time_us) if recording.time_us is not None else np.zeros(0)
-    longer = np.flatnonzero(steps > 1.5 * step_us)
-    odd = np.append(
-        np.flatnonzero(steps < 0.9 * step_us), longer[:-5][longer[5:] - longer[:-5] == 5]
-    )
-    if len(odd):
-        what = f"the interval of its energy readings changes at {recording.moment(odd.min())}."
-        raise table.error(None, what, "Use a part with one interval, or give power instead.")
-
-
-def _to_power(table: InputTable, settings: TraceSettings, column: Vector, step_us: int) -> None:
-    if not step_us:
-        raise table.error(None, "one energy reading gives no power.", "Give `step`.")
-    steps = np.diff(column[~np.isnan(column)])
-    if len(steps) > 20 and steps.min() >= 0 and np.mean(steps > 0) > 0.25:
-        what = "its energy only ever rises, like a meter's register."
-        remedy = "Give the energy of each interval; or, if this is power, set `unit`."
-        if settings.unit is None or column[~np.isnan(column)][0] > 10 * steps.max():
-            raise table.error(None, what, remedy)
-    column *= HOUR_US / step_us
 
 
 def _automatic(kind: str, unit: str | None, peak: float, by_device: bool) -> str:

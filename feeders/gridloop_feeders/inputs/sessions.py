@@ -125,6 +125,8 @@ def _shift_us(stays: Stays, form: SessionFormat, start: datetime) -> int:
     if form.day:
         offsets = None if stays.offset_min is None else stays.offset_min[good]
         zoned = bool(form.timezone)
+        if offsets is None:
+            stays.rows.table.notes.append("its times were taken to be on the run's clock")
         return shift_onto_run(stays.arrival_us[good], offsets, form.day, start, zoned) - micros(
             start
         )

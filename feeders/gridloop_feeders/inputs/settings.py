@@ -14,6 +14,7 @@ SessionField = Literal[
     "id", "arrival", "departure", "stay", "energy_kwh", "max_kw", "min_kw", "unplug", "draw_kw",
     "at_load", "bus", "phases", "conn", "station",
 ]  # fmt: skip
+Stamp = Literal["instant", "start", "end"]
 Column = str | Annotated[int, msgspec.Meta(ge=1)]
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 
@@ -28,6 +29,7 @@ class TableFormat(Section, frozen=True, kw_only=True):
     ] = None
     decimal: Annotated[Literal[".", ","] | None, doc("Decimal mark.")] = None
     sheet: Annotated[str | None, doc("Sheet of a workbook.")] = None
+    member: Annotated[str | None, doc("File inside a zip archive that holds several.")] = None
 
 
 class TimedFormat(TableFormat, frozen=True, kw_only=True):
@@ -51,7 +53,7 @@ class TimedFormat(TableFormat, frozen=True, kw_only=True):
 class TraceSettings(TimedFormat, frozen=True, kw_only=True):
     """A recording, or an invented trace."""
 
-    file: Annotated[Path | None, doc("CSV, TSV, text, gzip, Parquet or xlsx file.")] = None
+    file: Annotated[Path | None, doc("The recording, in any format of inputs.md.")] = None
     synthetic: Annotated[str | None, doc("Name of an invented trace, instead of a file.")] = None
     column: Annotated[
         Column | None, doc("Name or number of the column. Needed when there are several.")
@@ -63,6 +65,10 @@ class TraceSettings(TimedFormat, frozen=True, kw_only=True):
             "The rest follow `column`."
         ),
     ] = None
+    where: Annotated[
+        dict[str, str | int | tuple[str | int, ...]],
+        doc('Read only the rows with these cells, such as `{ Register = "Import" }`.'),
+    ] = msgspec.field(default_factory=dict)
     time_column: Annotated[
         Column | tuple[Column, ...] | None, doc("The column or columns that hold the time.")
     ] = None
@@ -73,9 +79,22 @@ class TraceSettings(TimedFormat, frozen=True, kw_only=True):
     ] = None
     unit: Annotated[Unit | None, doc("Unit of the values, if the header does not give it.")] = None
     stamp: Annotated[
-        Literal["instant", "start", "end"],
-        doc("With `start` or `end` a value is the mean of the interval that its time bounds."),
-    ] = "instant"
+        Stamp | None,
+        doc(
+            "With `start` or `end` a value is the mean of the interval that its time bounds. "
+            "By default what the file says, or else `instant`."
+        ),
+    ] = None
+    cumulative: Annotated[
+        bool | None, doc("Whether the values are a running total of energy, as on a meter.")
+    ] = None
+    interpolate: Annotated[
+        Literal["linear", "hold"] | None,
+        doc(
+            "Join samples by straight lines, or hold each until the next. By default `hold` for "
+            "a log of changes and for a running total, and otherwise `linear`."
+        ),
+    ] = None
     normalize: Annotated[
         Literal["auto", "none", "peak", "rating"] | Positive,
         doc(
@@ -88,10 +107,11 @@ class TraceSettings(TimedFormat, frozen=True, kw_only=True):
         doc("Multiplies the result; below 0 it also turns the recording's sign.", ge=-1e6, le=1e6),
     ] = 1.0
     missing: Annotated[
-        tuple[float | str, ...], doc("Further numbers or words that stand for a missing value.")
+        tuple[float | str, ...],
+        doc("Further numbers, words or quality flags that mark a missing value."),
     ] = ()
     missing_codes: Annotated[
-        bool, doc("Take -999, -7999, -9999 and the like as missing values.")
+        bool, doc("Take -999, -9999 and the like, and values flagged as bad, as missing.")
     ] = True
     max_gap: Annotated[
         Duration | None,

@@ -1,7 +1,9 @@
 """Reads a table of charging sessions as it was recorded, apart from any feeder or run."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -14,15 +16,30 @@ from gridloop_feeders.inputs.tables.rows import PLACE_FIELDS, Rows
 from gridloop_feeders.inputs.tables.time_columns import (
     EPOCH_US,
     TimeColumns,
+    is_dated,
     offset_in_header,
     role_of,
 )
-from gridloop_feeders.inputs.tables.time_reader import TimeReader, Times, is_dated
-from gridloop_feeders.inputs.times.stamps import HOUR_US, MINUTE_US, NO_OFFSET, SECOND_US
-from gridloop_feeders.inputs.times.zones import find_zone, offsets_of_clock, offsets_of_instants
+from gridloop_feeders.inputs.tables.time_reader import TimeReader, Times
+from gridloop_feeders.inputs.times.stamps import (
+    DAY_US,
+    HOUR_US,
+    MINUTE_US,
+    NO_OFFSET,
+    SECOND_US,
+    ZONE_HOURS,
+)
+from gridloop_feeders.inputs.times.zones import (
+    find_zone,
+    moment_at,
+    offset_minutes,
+    offsets_of_clock,
+    offsets_of_instants,
+)
 
 MAX_KWH = 5000.0
 MAX_STAY_US = 366 * 24 * HOUR_US
+_USUAL_STAY_US = 7 * DAY_US  # a longer one is more often a wrong date than a holiday
 FIELDS = {
     "id": "id sessionid transactionid chargingevent eventid plugineventid session name",
     "arrival": "arrival arrivaltime connectiontime connecttime connectedat plugintime plugin "
@@ -44,7 +61,8 @@ FIELDS = {
     "unplug": "unplug unplugtime unplugged actualdeparture",
     "draw_kw": "drawkw actualkw",
     "station": "station stationid stationname evseid chargerid charger chargepoint cpid spaceid",
-    "timezone": "timezone tz starttimezone",
+    "timezone": "timezone tz starttimezone arrivaltimezone starttz",
+    "end_timezone": "endtimezone departuretimezone stoptimezone endtz",
     **PLACE_FIELDS,
 }
 
@@ -92,6 +110,7 @@ def read_stays(path: Path, form: SessionFormat, insist: bool = True) -> Stays:
         _reject_reversed(rows, field if field in rows else "stay", leaving - arrival)
     offsets = _local_offsets(rows, form, arrival, times["arrival"].offset_min) if zoned[0] else None
     energy_kwh = rows.numbers("energy_kwh", most=MAX_KWH)
+    _note_long_stays(rows, times, departure - arrival)
     dated = is_dated(columns["arrival"])
     return Stays(rows, arrival, departure, unplug, offsets, energy_kwh, dated)
 
@@ -129,7 +148,7 @@ def _give_zones(
     if stated is not None and (stated == 0 or not form.timezone):
         times.offset_min[naive] = stated
         return True
-    names = np.array([form.timezone or name for name in rows.text("timezone")], str)
+    names = _zone_names(rows, form, field)
     for name in set(names[naive].tolist()) - {""}:
         these = np.flatnonzero(naive & (names == name))
         zone = find_zone(name, rows.table.path)
@@ -146,6 +165,21 @@ def _give_zones(
     return True
 
 
+def _zone_names(rows: Rows, form: SessionFormat, field: str) -> np.ndarray:
+    """Return each row's zone. Its own PDT or PST tells more than `timezone`: which hour it is."""
+    own = rows.text("timezone")
+    if field != "arrival":
+        own = [end or start for end, start in zip(rows.text("end_timezone"), own, strict=True)]
+    if not form.timezone:
+        return np.array(own, str)
+    zone = find_zone(form.timezone, rows.table.path)
+    seasons = [datetime(2020, month, 1, tzinfo=zone) for month in (1, 7)]
+    spelt = {
+        name for name, hours in ZONE_HOURS.items() if hours * 60 in map(offset_minutes, seasons)
+    }
+    return np.array([name if name in spelt else form.timezone for name in own], str)
+
+
 def _local_offsets(rows: Rows, form: SessionFormat, utc_us: Indices, written: Indices) -> Indices:
     names = np.array([form.timezone or name for name in rows.text("timezone")], str)
     offsets, good = np.where(written == NO_OFFSET, 0, written), rows.good
@@ -157,10 +191,15 @@ def _local_offsets(rows: Rows, form: SessionFormat, utc_us: Indices, written: In
 
 def _stay_us(rows: Rows) -> Indices:
     header = rows.table.label(rows.columns["stay"]).lower()
-    unit_s = 60 if "min" in header else 1 if re.search(r"sec|[\W_]s\b", header) else 3600
+    in_minutes = re.search(r"\b(?<!:)m(m|in)?:s(s|ec)?\b", header)
+    in_seconds = re.search(r"sec|[\W_]s\b", header)
+    unit_s = 60 if "min" in header or in_minutes else 1 if in_seconds else 3600
+    unit_s = 86400 if re.search(r"\bdays?\b|\(d\)", header) else unit_s
 
     def seconds(cell: str) -> float:
         if clock := re.fullmatch(r"(\d{1,5}):([0-5]\d)(?::([0-5]\d))?", cell):
+            if in_minutes and not clock[3]:
+                return int(clock[1]) * 60 + int(clock[2])
             return int(clock[1]) * 3600 + int(clock[2]) * 60 + int(clock[3] or 0)
         if re.fullmatch(r"\d{1,9}([.,]\d*)?", cell):
             return float(cell.replace(",", ".")) * unit_s
@@ -172,10 +211,27 @@ def _stay_us(rows: Rows) -> Indices:
     cells = rows.text("stay")
     if unit_s == 3600 and any(re.fullmatch(r"[\d.,]+", cell) for cell in cells):
         rows.table.notes.append(f"{quoted(header)} was read in hours")
+    if not in_minutes and "h:m" not in header and any(cell.count(":") == 1 for cell in cells):
+        rows.table.notes.append(f'{quoted(header)} was read as hh:mm; "mm:ss" in it says otherwise')
     stay_s = np.array([seconds(cell) for cell in cells])
     what = "is not a length of time."
     rows.reject(~(stay_s < 1e9), lambda i: f"{rows.shown('stay', i)} {what}", "Write it as 2:30.")
     return np.rint(np.where(stay_s < 1e9, stay_s, 0) * SECOND_US).astype(np.int64)
+
+
+def _note_long_stays(rows: Rows, times: dict[str, Times], stay_us: Indices) -> None:
+    long = np.flatnonzero((stay_us > _USUAL_STAY_US) & rows.good)
+    if not len(long):
+        return
+    first = long[0]
+    note = f"row {rows.batch.rows[first]} stays {np.ceil(stay_us[first] / DAY_US):.0f} days"
+    note += f", and {len(long) - 1:,} more rows over a week" if len(long) > 1 else ""
+    with suppress(ValueError, KeyError):
+        ends = (moment_at(times[field].local_us[first], None) for field in ("arrival", "departure"))
+        comes, leaves = (moment.replace(month=moment.day, day=moment.month) for moment in ends)
+        if timedelta() < leaves - comes <= timedelta(microseconds=_USUAL_STAY_US):
+            note += "; its day and month may be swapped, by `dayfirst` or by a spreadsheet"
+    rows.table.notes.append(note)
 
 
 def _reject_reversed(rows: Rows, field: str, stay_us: Indices) -> None:

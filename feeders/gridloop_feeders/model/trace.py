@@ -6,10 +6,12 @@ import numpy as np
 
 from gridloop_feeders.base.arrays import Indices, Matrix, Vector
 
+_ROUNDING = 1e-9  # of an interval: a step that falls this short of a sample has reached it
+
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Multipliers against time, interpolated linearly.
+    """Multipliers against time, interpolated linearly unless each is `held` until the next.
 
     Beyond its samples a trace repeats when it has a period, is zero when `zero_outside`, and
     otherwise holds its end values.
@@ -20,6 +22,7 @@ class Trace:
     column_of: Indices | None = None  # the column of each load or inverter; None with one column
     period_s: float | None = None
     zero_outside: bool = False
+    held: bool = False
 
     @classmethod
     def constant(cls, value: float) -> "Trace":
@@ -38,6 +41,8 @@ class Trace:
             right = np.where(last, 0, right)
             span = np.where(last, known[0] + self.period_s - known[-1], span)
         weight = np.clip((time_s - known[left]) / np.where(span > 0, span, np.inf), 0, 1)[:, None]
+        if self.held:
+            weight = np.floor(weight + _ROUNDING)
         values = self.values[left] * (1 - weight) + self.values[right] * weight
         if self.zero_outside and self.period_s is None:
             values[(time_s < known[0]) | (time_s > known[-1])] = 0

@@ -3,20 +3,16 @@
 import os
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from gridloop_feeders.base.archives import DAMAGE, MAX_RATIO, can_unpack, member_parts, most_bytes
 from gridloop_feeders.base.names import listing, quoted
 from gridloop_feeders.opendss.folder import MAX_READS, Folder
 from gridloop_feeders.opendss.syntax import StatementError
 
-MAX_RATIO = 200  # of unpacked to packed size, as for a gzipped recording
-SMALL_BYTES = 100_000_000  # up to here any ratio will do: a flat shape packs a thousandfold
-
-_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # these can be unpacked a piece at a time
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError)
+_DAMAGE = (*DAMAGE, ValueError)
 _CIRCUIT = re.compile(r"""^\s*new\s+(object\s*=\s*)?["']?circuit\.""", re.IGNORECASE | re.MULTILINE)
 _REDIRECT = re.compile(r"^\s*redirect\s+([^!\r\n]+)", re.IGNORECASE | re.MULTILINE)
 _REZIP = "Zip the model's folder again, with the usual compression and no password."
@@ -55,7 +51,7 @@ class Archive(Folder):
     def __init__(self, path: Path, file: zipfile.ZipFile) -> None:
         super().__init__(path)
         self._root, self._file = path, file
-        self._most_bytes = max(SMALL_BYTES, MAX_RATIO * path.stat().st_size)
+        self._most_bytes = most_bytes(path.stat().st_size)
         self._members: dict[Path, zipfile.ZipInfo] = {}
         self._entries: dict[Path, set[str]] = {path: set()}
         if len(file.infolist()) > MAX_READS:
@@ -79,11 +75,10 @@ class Archive(Folder):
         return path
 
     def _add(self, member: zipfile.ZipInfo) -> None:
-        name = member.filename.replace("\\", "/")
-        parts = [part for part in name.split("/") if part not in ("", ".")]
-        if name.startswith("/") or name[1:2] == ":" or ".." in parts:
+        name, parts = member.filename.replace("\\", "/"), member_parts(member)
+        if parts is None:
             raise StatementError(f"its member {quoted(name)} lies outside it.", _REZIP)
-        if not parts or name.endswith("/") or parts[0] == "__MACOSX":
+        if not parts:
             return
         place = self._root
         for part in parts:
@@ -140,7 +135,7 @@ class Archive(Folder):
 
     def _content(self, path: Path) -> bytes:
         member = self._members[path]
-        if member.compress_type not in _METHODS or member.flag_bits & 1:
+        if not can_unpack(member):
             raise StatementError(f"{path.name} is encrypted, or packed in a rare way.", _REZIP)
         try:
             with self._file.open(member) as stream:

@@ -129,6 +129,8 @@ class _Copier:
             file=Path(name),
             column=None if mapping else "v0",
             columns=mapping or None,
+            cumulative=False,
+            interpolate="hold" if trace.held else None,
             normalize="none",
             missing_codes=False,
             max_gap=_ANY_GAP,

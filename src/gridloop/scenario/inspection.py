@@ -6,22 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from gridloop.scenario.trace_plot import check_plot_path, write_plot
 from gridloop_feeders.base.errors import InputError
-from gridloop_feeders.inputs.recording import (
-    Recording,
-    only_column,
-    read_recording,
-    time_columns_of,
-)
+from gridloop_feeders.base.sections import Duration
+from gridloop_feeders.inputs.columns import only_column, open_trace
+from gridloop_feeders.inputs.instants import Recording
+from gridloop_feeders.inputs.meaning import Meaning, meaning_of
+from gridloop_feeders.inputs.recording import read_recording
 from gridloop_feeders.inputs.sessions import distinct_ids
 from gridloop_feeders.inputs.settings import SessionFormat, TraceSettings
 from gridloop_feeders.inputs.stays import read_stays
-from gridloop_feeders.inputs.tables.formats import open_table
-from gridloop_feeders.inputs.tables.time_reader import is_dated
+from gridloop_feeders.inputs.tables.time_columns import is_dated
+from gridloop_feeders.inputs.tables.units import is_energy
 from gridloop_feeders.inputs.times.stamps import HOUR_US, SECOND_US
 from gridloop_feeders.inputs.times.zones import moment_at
 
 LISTED_BAD_ROWS = 1000
+LISTED_SERIES = 12
 
 
 def inspect_feeder(model: str, coordinates: Path | None = None) -> dict[str, Any]:
@@ -60,31 +61,81 @@ def inspect_feeder(model: str, coordinates: Path | None = None) -> dict[str, Any
     }
 
 
-def inspect_trace(path: Path, missing: Sequence[str] = (), **keys: Any) -> dict[str, Any]:
-    """Describe one column. `keys` are those of a scenario's trace."""
+def inspect_trace(
+    path: Path, missing: Sequence[str] = (), plot: Path | None = None, **keys: Any
+) -> dict[str, Any]:
+    """Describe one column, and draw it in the page `plot`. `keys` are a scenario's for a trace."""
+    if plot:
+        check_plot_path(plot, path)
     settings = TraceSettings(missing=tuple(map(_code, missing)), **keys)
-    table = open_table(path, settings)
-    time_columns, candidates = time_columns_of(table, settings)
+    table, time_columns, candidates = open_trace(path, settings)
+    series = table.series[:LISTED_SERIES] if settings.column is None else ()
     if settings.column is None:
-        column = only_column(table, candidates, sunny=True)
+        column = series[0] if series else only_column(table, candidates, sunny=True)
     else:
         column = table.find(settings.column)
     recording = read_recording(table, settings, time_columns, [column])
-    values = recording.values[:, 0]
-    valid = values[~np.isnan(values)]
-    return {
+    meaning = meaning_of(table, settings, recording, [column])
+    facts = {
         **table.form,
         "columns": [table.label(index) for index in range(len(table.names))],
         "time_columns": [table.label(index) for index in time_columns],
         "column": table.label(column),
-        "unit": recording.units[0],
+        **_meaning(recording, meaning),
+        **_timing(recording),
+        **_values(recording),
+    }
+    if len(series) > 1:
+        table.notes.append(f"it holds {len(table.series):,} series, so a run needs `column`")
+    notes = list(dict.fromkeys(table.notes))
+    if len(series) > 1:
+        each = {c: read_recording(table, settings, time_columns, [c]) for c in series}
+        facts["series"] = {
+            table.label(c): {"unit": one.units[0].value, **_values(one)} for c, one in each.items()
+        }
+    if plot:
+        write_plot(plot, f"{path.name}: {table.label(column)}", facts, recording, meaning)
+        facts["plot"] = str(plot)
+    return facts | {"notes": notes}
+
+
+def _meaning(recording: Recording, meaning: Meaning) -> dict[str, Any]:
+    """Say what a value stands for, its zone and its unit, each with where it was learnt."""
+    step = Duration(recording.step_us / SECOND_US) if recording.step_us else "interval"
+    stamp, unit = meaning.stamp, recording.units[0]
+    energy = is_energy(unit.value)
+    if meaning.cumulative.value:
+        interval, source = "the running total at its time", meaning.cumulative.source
+    elif stamp.value != "instant":
+        kind = "energy" if energy else "mean"
+        interval, source = f"the {kind} of the {step} that {stamp.value}s at its time", stamp.source
+    elif meaning.held.value:
+        interval, source = "the state from its time until the next", meaning.held.source
+    else:
+        interval = f"the energy of the {step} around" if energy else "the reading at"
+        interval, source = f"{interval} its time", stamp.source
+    return {
+        "unit": unit.value,
+        "unit_from": unit.source,
+        "zone": recording.zone.value,
+        "zone_from": recording.zone.source,
+        "interval": interval,
+        "interval_from": source,
+        "stamp": stamp.value,
+        "cumulative": meaning.cumulative.value,
+        "interpolate": "hold" if meaning.held.value else "linear",
+    }
+
+
+def _values(recording: Recording) -> dict[str, Any]:
+    values = recording.values[:, 0]
+    valid = values[~np.isnan(values)]
+    return {
         "samples": len(values),
         "missing": len(values) - len(valid),
-        **_timing(recording),
         "mean": float(valid.mean()) if len(valid) else None,
         "min": float(valid.min()) if len(valid) else None,
         "max": float(valid.max()) if len(valid) else None,
-        "notes": table.notes,
     }
 
 

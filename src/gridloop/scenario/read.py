@@ -20,6 +20,7 @@ from gridloop_feeders.base.errors import InputError, problem
 from gridloop_feeders.inputs.tables.text import read_text
 
 MAX_BYTES = 10_000_000
+MAX_DEPTH = 100  # of tables and lists; copying and checking them recurse
 _KEY_PART = r"""(?:"[^"]*"|'[^']*'|[^\s.=\[\]"'#]+)"""
 _KEY = rf"{_KEY_PART}(?:\s*\.\s*{_KEY_PART})*"
 _STRING = r"""("[^"\n]*"|'[^'\n]*')"""
@@ -29,6 +30,20 @@ _BACKSLASHED = re.compile(r'(?<==)[ \t]*"[^"\n]*\\[^"\n]*(?<!\\)"')
 
 def read_document(path: str | Path) -> dict[str, Any]:
     """Read the TOML. Only the values of keys that are paths differ from what TOML makes of it."""
+    level: list[Any] = [document := _read(path)]
+    for _ in range(MAX_DEPTH):
+        inner = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [item for items in inner for item in items if isinstance(item, dict | list)]
+    if level:
+        raise _too_deep(path)
+    return document
+
+
+def _too_deep(where: object) -> InputError:
+    return InputError(problem(where, None, "nested too deeply.", "Simplify it."))
+
+
+def _read(path: str | Path) -> dict[str, Any]:
     text = read_text(Path(path), MAX_BYTES)
     marked = _BACKSLASHED.sub(lambda found: f' "{_MARK}{found.start()}"', text)
     try:
@@ -46,7 +61,7 @@ def read_document(path: str | Path) -> dict[str, Any]:
                 return _parse(text)
         return _parse(text := _BACKSLASHED.sub(mended, text))
     except RecursionError:
-        raise InputError(problem(path, None, "nested too deeply.", "Simplify it.")) from None
+        raise _too_deep(path) from None
     except ValueError as error:
         raise InputError(_syntax_problem(path, text, str(error))) from None
 
@@ -121,6 +136,8 @@ def apply_overrides(
             remedy = "Give a dotted path such as time.step."
             raise InputError(problem(f"override {key!r}", None, "this is not a key.", remedy))
         *parents, last = _split(key)
+        if len(parents) >= MAX_DEPTH:
+            raise _too_deep(f"override {key[:40]}...")
         remove = value is None or (isinstance(value, str) and not value)
         table: Any = result
         for part in parents:

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 from gridloop.scenario.inspection import inspect_trace
+from gridloop_feeders.base import archives
 from gridloop_feeders.base.errors import InputError
 from gridloop_feeders.inputs import recording
 from gridloop_feeders.inputs.tables import text
@@ -291,7 +292,7 @@ def test_a_logger_on_standard_time_is_found_out(tmp_path):
 def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(recording, "MAX_ROWS", 11)
     assert "limit" in refusal(inspect_trace, write(tmp_path, "a.csv", table()))
-    monkeypatch.setattr(text, "_SMALL_BYTES", 1000)
+    monkeypatch.setattr(archives, "SMALL_BYTES", 1000)
     bomb = write(tmp_path, "a.gz", gzip.compress(b"1\n" * 1_000_000))
     assert "packed size" in refusal(inspect_trace, bomb)
     assert "one line" in refusal(inspect_trace, write(tmp_path, "b.csv", "1" * 9_000_000))

@@ -54,15 +54,6 @@ def test_energy_per_interval_becomes_power_at_the_middle(tmp_path):
     assert found == pytest.approx([100 / 400, 200 / 400, 50 / 400])
 
 
-def test_a_meter_register_is_not_taken_for_energy_per_interval(tmp_path):
-    assert "register" in refusal(load, tmp_path, hourly(range(5000, 5024), "time,kWh"))
-
-
-def test_energy_whose_interval_changes_is_refused(tmp_path):
-    content = hourly([3, 1, 2, 4], "time,kWh") + "2021-06-15T03:15+02:00,1\n"
-    assert "interval" in refusal(load, tmp_path, content)
-
-
 def test_irradiance_is_a_share_of_full_sun_and_never_negative(tmp_path):
     case = traced(tmp_path, hourly([-3, 400, 800], "time,GHI (W/m²)"), at="solar.trace")
     assert case.world.solar.at(HOURS)[:, 0] == pytest.approx([0, 0.2, 0.4, 0.6])

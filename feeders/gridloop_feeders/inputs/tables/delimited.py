@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, pairwise
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +14,7 @@ import pyarrow.csv
 
 from gridloop_feeders.base.errors import InputError, problem
 from gridloop_feeders.inputs.settings import TableFormat
+from gridloop_feeders.inputs.tables.blocks import has_blocks, table_of_blocks
 from gridloop_feeders.inputs.tables.header import SAMPLE_ROWS, TOTAL, KnownName, TableShape
 from gridloop_feeders.inputs.tables.table import (
     Batch,
@@ -24,13 +24,19 @@ from gridloop_feeders.inputs.tables.table import (
     lay_out,
     sample_of,
 )
-from gridloop_feeders.inputs.tables.text import file_size, find_encoding, read_chunks, read_head
+from gridloop_feeders.inputs.tables.text import (
+    Source,
+    file_size,
+    find_encoding,
+    read_chunks,
+    read_head,
+)
 
 _NONE = "\x1f"  # separates nothing, for a file with one column
 _ASIDE = rf"(?i)^\s*(#|```|{TOTAL}\s*$|$)"
 
 
-def open_delimited(path: Path, form: TableFormat, known: KnownName | None) -> InputTable:
+def open_delimited(path: Source, form: TableFormat, known: KnownName | None) -> InputTable:
     lines = next(read_chunks(path, form.encoding), "").split("\n", 20 * SAMPLE_ROWS)[:-1]
     lines = _first_filled(lines)
     encoding = form.encoding or find_encoding(read_head(path))
@@ -51,13 +57,32 @@ def open_delimited(path: Path, form: TableFormat, known: KnownName | None) -> In
         notes.append('its commas were not taken as separators; set `separator` to "," if they are')
     first_line = numbered[layout.first][0] if layout.first < len(numbered) else len(lines) + 1
     reader = _Reader(path, form.encoding, separator, layout, first_line, notes)
-    sample = sample_of([row for _, row in numbered], layout)
+    head = [row for _, row in numbered]
     shown = {_NONE: "none", " ": "white space", "\t": "tab"}.get(separator, separator)
     found = {"format": "text", "encoding": encoding, "separator": shown}
     expected = file_size(path) // (4 * max(map(len, lines)) + 4)
-    return InputTable(
-        path, layout.names, layout.units, sample, reader.batches, found, notes, {}, expected
+    table = InputTable(
+        path=path,
+        names=layout.names,
+        units=layout.units,
+        sample=sample_of(head, layout),
+        batches=reader.batches,
+        form=found,
+        notes=notes,
+        expected_rows=expected,
+        above=layout.above,
     )
+    if known is None and has_blocks(head, layout):
+        return table_of_blocks(table, layout, reader.rows)
+    return table
+
+
+def text_rows(path: Source, encoding: str | None, separator: str) -> Iterator[NumberedRow]:
+    """Yield every row of a text file, whatever its shape."""
+    line = 1
+    for text in read_chunks(path, encoding):
+        yield from _rows(path, text, separator, line)
+        line += text.count("\n")
 
 
 def _first_filled(lines: list[str]) -> list[str]:
@@ -101,7 +126,7 @@ def _single_spaced(data: bytes) -> bytes:
 
 
 def _rows(
-    path: Path, text: str, separator: str, first_line: int, whole: bool = True
+    path: Source, text: str, separator: str, first_line: int, whole: bool = True
 ) -> Iterator[NumberedRow]:
     """Split text row by row: slower than Arrow, but it takes rows of any shape."""
     text = _single_spaced(text.encode()).decode() if separator == " " else text
@@ -128,12 +153,16 @@ def _holds_rows(cell: str, separator: str, width: int) -> bool:
 
 @dataclass(frozen=True)
 class _Reader:
-    path: Path
+    path: Source
     encoding: str | None
     separator: str
     layout: TableShape
     first_line: int
     notes: list[str] = field(default_factory=list)
+
+    def rows(self) -> Iterator[NumberedRow]:
+        every = text_rows(self.path, self.encoding, self.separator)
+        return (row for row in every if row[0] >= self.first_line)
 
     def batches(self, columns: Sequence[int]) -> Iterator[Batch]:
         line = self.first_line

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from gridloop_feeders.inputs.tables.numerals import MISSING_WORDS, SPREADSHEET_ERRORS
+from gridloop_feeders.inputs.tables.numerals import FAULT_WORDS, MISSING_WORDS
 from gridloop_feeders.inputs.tables.units import unit_named
-from gridloop_feeders.inputs.times.stamps import stamp_kind
+from gridloop_feeders.inputs.times.stamps import INTERVAL, stamp_kind
 
 Row = Sequence[str]
 KnownName = Callable[[str], object]
@@ -30,11 +30,12 @@ class TableShape:
     units: tuple[str, ...]  # what stands below each name
     first: int  # index of the first row of data
     kinds: tuple[str, ...]  # of the first columns
+    above: tuple[Row, ...] = ()  # the rows before the header
 
     def is_aside(self, row: Row) -> bool:
         """Say whether a row among the data is a remark, the header again, or a total."""
         filled = [cell for cell in row if cell]
-        if re.match(r"```|#(?:#|\s|$)", filled[0]):
+        if re.match(r"```|#(?:#|\s|$|(?:group|datatype|default)$)", filled[0]):
             return True
         if filled[0][0] == "#" and len(filled) == 1 and cell_kind(filled[0]) != "missing":
             return True
@@ -51,9 +52,9 @@ class TableShape:
 def cell_kind(cell: str) -> str:
     if not cell:
         return "blank"
-    if cell.lower() in MISSING_WORDS or cell.lower() in SPREADSHEET_ERRORS:
+    if cell.lower() in MISSING_WORDS or cell.lower() in FAULT_WORDS:
         return "missing"
-    if not cell.isdecimal() and stamp_kind(cell):
+    if not cell.isdecimal() and (stamp_kind(cell) or stamp_kind(re.sub(INTERVAL, r"\1", cell))):
         return "time"
     if _NUMBER.fullmatch(cell):
         return "number"
@@ -77,14 +78,14 @@ def find_layout(
         start = _start_of_data(rows, filled, kinds)
         header = _likeliest_header(rows[:start], kinds, width, ragged)
         if header is None:
-            return TableShape(("",) * width, ("",) * width, start, kinds)
+            return TableShape(("",) * width, ("",) * width, start, kinds, tuple(rows[:start]))
     names = _fitted(rows[header], width, ragged)
     units, first = ("",) * len(names), header + 1
-    while first < len(rows) and (not any(rows[first]) or _is_units(rows[first])):
+    while first < len(rows) and (not any(rows[first]) or is_units(rows[first])):
         if any(rows[first]) and not any(units):
             units = (*_fitted(rows[first], width, ragged), *units)[: len(names)]
         first += 1
-    return TableShape(names, units, first, kinds)
+    return TableShape(names, units, first, kinds, tuple(rows[:header]))
 
 
 def _fitted(header: Row, width: int, ragged: bool) -> tuple[str, ...]:
@@ -128,20 +129,20 @@ def _start_of_data(rows: Sequence[Row], filled: list[int], kinds: Sequence[str])
                 # Data before a spoilt row is still data: go back to where it begins.
                 earlier = [i for i in filled[:place] if _is_data(rows[i], kinds)]
                 spoilt = all(
-                    _has_value(rows[i]) for i in filled[:place] if earlier and i > earlier[0]
+                    has_value(rows[i]) for i in filled[:place] if earlier and i > earlier[0]
                 )
                 return earlier[0] if earlier and spoilt else start
     return filled[0] + 1
 
 
-def _has_value(row: Row) -> bool:
+def has_value(row: Row) -> bool:
     return any(cell_kind(cell) in ("time", "number", "spoilt") for cell in row[:_JUDGED_COLUMNS])
 
 
-def _is_units(row: Row) -> bool:
+def is_units(row: Row) -> bool:
     cells = [cell for cell in row if cell]
     units = [cell for cell in cells if unit_named(cell) or _UNIT_WORD.fullmatch(cell)]
-    if _has_value(row) or all(cell_kind(cell) == "missing" for cell in row):
+    if has_value(row) or all(cell_kind(cell) == "missing" for cell in row):
         return False
     return len(units) * 2 > len(cells)
 
@@ -172,7 +173,7 @@ def _likeliest_header(
             or (len(used) > 1 and not any(row[1:]))
         ):
             continue
-        score = (not _is_units(row), len(row) == width, len(words))
+        score = (not is_units(row), len(row) == width, len(words))
         if best is None or score > best[0]:
             best = (score, index)
     return best[1] if best else None

@@ -10,14 +10,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gridloop_feeders.base.arrays import Mask, Vector
-from gridloop_feeders.inputs.tables.units import unit_named
+from gridloop_feeders.inputs.tables.units import conversion, unit_named
 
 MISSING_WORDS = frozenset(
     ["", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "<na>", "null", "none", "nil", "missing"]
 ) | {"-", "--", "---", "–", "—", "?", "no data", "\\n"}
-SPREADSHEET_ERRORS = frozenset(
-    ["#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!"]
-) | {sign + word for sign in ("", "-", "+") for word in ("inf", "infinity")}
+# What spreadsheets, home automation and plant historians write in place of a reading.
+FAULT_WORDS = frozenset(
+    [
+        *("#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!"),
+        *(sign + word for sign in ("", "-", "+") for word in ("inf", "infinity")),
+        *("unavailable", "unknown", "undefined", "offline", "invalid", "not available", "n/e"),
+        *("bad", "bad input", "bad data", "i/o timeout", "comm fail", "calc failed", "scan off"),
+        *("shutdown", "intf shut", "pt created", "not connect", "out of serv", "no sample"),
+        *("no result", "arc off-line", "over range", "under range", "scan timeout"),
+    ]
+)
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _OTHER = {".": ",", ",": "."}
@@ -64,7 +72,7 @@ class NumberReader:
         self, mark: str | None, table_mark: str | None, european: bool, missing: Iterable[str] = ()
     ) -> None:
         self.mark = mark
-        self.unit: str | None = None  # one that is typed beside the numbers
+        self.unit: str | None = None  # the first that is typed beside a number
         self.guess: str | None = None  # a note, if the mark was likely but not proven
         self._table_mark = table_mark  # what the other columns prove
         self._european = european  # the separator is the one used with a decimal comma
@@ -122,13 +130,15 @@ class NumberReader:
         )
         if not found or not (found[2] or found[3]):
             return np.nan
-        if found[5]:
+        factor: float | None = 1.0
+        if found[5]:  # a dashboard changes from W to kW as the number grows
             unit = unit_named(found[5])
-            if unit is None or self.unit not in (None, unit):
-                return np.nan
-            self.unit = unit
+            self.unit = self.unit or unit
+            factor = conversion(unit, self.unit) if unit and self.unit else None
+        if factor is None:
+            return np.nan
         digits = re.sub(r"\D", "", found[2])
-        return float(f"{found[1]}0{digits}.{found[3] or 0}e{found[4] or 0}")
+        return factor * float(f"{found[1]}0{digits}.{found[3] or 0}e{found[4] or 0}")
 
 
 def _floats(array: pa.Array) -> Vector:

@@ -3,28 +3,34 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain, islice
-from pathlib import Path
+from itertools import islice, takewhile
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gridloop_feeders.base.arrays import Indices, Mask, Vector
 from gridloop_feeders.base.errors import InputError, problem
 from gridloop_feeders.base.names import listing, nearest, quoted, squash
+from gridloop_feeders.inputs.settings import Stamp
 from gridloop_feeders.inputs.tables.header import (
-    SAMPLE_ROWS,
     KnownName,
     Row,
     TableShape,
+    cell_kind,
     find_layout,
 )
 from gridloop_feeders.inputs.tables.numerals import AmbiguousMark, NumberReader, proven_mark
+from gridloop_feeders.inputs.tables.text import Source
 from gridloop_feeders.inputs.tables.units import unit_in, unit_named
 
 MAX_COLUMNS = 100_000
 _BATCH_ROWS = 100_000
-_UNIT_COLUMNS = ("unit", "units", "uom", "einheit")
+_HEADER_ROWS = 4  # that may stand above the one with the names
+UNIT_NAMES = (
+    *("unit", "units", "uom", "unitofmeasure", "unitofmeasurement", "usageunit", "measurementunit"),
+    *("einheit", "eenheid", "unité", "unidad", "enhet"),
+)
 NumberedRow = tuple[int, Row]
 
 
@@ -38,21 +44,61 @@ class Batch:
         value = self.cells[column][int(index)].as_py()
         return "" if value is None else str(value).strip()
 
+    def labels(self, column: int) -> tuple[list[str], Indices]:
+        """Return the distinct texts of a column, and each row's among them."""
+        text = pc.utf8_trim_whitespace(self.cells[column].cast(pa.string()).fill_null(""))
+        encoded = text.dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+    def kept(self, keep: Mask) -> "Batch":
+        cells = {column: cells.filter(pa.array(keep)) for column, cells in self.cells.items()}
+        return Batch(self.rows[keep], cells, self.ragged[keep])
+
+
+@dataclass(frozen=True)
+class Convention:
+    """What a format or a layout says of every file that has it."""
+
+    source: str  # as in "by the EPW format"
+    stamp: Stamp
+    values: tuple[int, ...] | None = None  # the columns that hold values, if not all numbers do
+    yearless: bool = False
+    certain: bool = True  # so that `stamp` cannot say otherwise
+
 
 @dataclass(frozen=True, eq=False)
 class InputTable:
-    path: Path
+    path: Source
     names: tuple[str, ...]
     units: tuple[str, ...]
     sample: Sequence[Row]  # the first rows of data, as text
     batches: Callable[[Sequence[int]], Iterator[Batch]]
     form: dict[str, str]  # what the file was found to be, for `inspect`
     notes: list[str] = field(default_factory=list)
-    aliases: dict[str, int] = field(default_factory=dict)
+    aliases: Sequence[tuple[str, int]] = ()  # further names of columns
     expected_rows: int = 0  # a low estimate, by which a huge file is refused before it is read
+    above: Sequence[Row] = ()  # titles and details, before the header
+    convention: Convention | None = None
+    series: tuple[int, ...] = ()  # columns that the file keeps apart, each with times of its own
+
+    @cached_property
+    def _upper_headers(self) -> list[Row]:
+        """The rows directly above the header that also have a word for its columns."""
+
+        def is_header(row: Row) -> bool:
+            words = all(cell_kind(cell) in ("text", "blank") for cell in row[:100])
+            return len(row) == len(self.names) and words and any(row[2:] or row[1:])
+
+        return list(takewhile(is_header, self.above[::-1][:_HEADER_ROWS]))[::-1]
+
+    def heading(self, column: int) -> list[str]:
+        """Return a column's words in every row of the header, from the top."""
+        return [row[column] for row in (*self._upper_headers, self.names) if row[column]]
 
     def label(self, column: int) -> str:
-        return self.names[column] or f"column {column + 1}"
+        stacked = self._upper_headers and not self._upper_headers[-1][0]
+        name = " ".join(self.heading(column)) if stacked else self.names[column]
+        return name or f"column {column + 1}"
 
     def labels(self, columns: Iterable[int] | None = None) -> str:
         return listing(map(self.label, range(len(self.names)) if columns is None else columns))
@@ -60,12 +106,15 @@ class InputTable:
     def unit(self, column: int) -> str | None:
         """Return the unit in a column's header, or in a column of units to its right."""
         stated = unit_in(self.units[column]) or unit_in(self.names[column])
-        if stated or squash("".join(self.names[column + 1 : column + 2])) not in _UNIT_COLUMNS:
+        if stated or squash("".join(self.names[column + 1 : column + 2])) not in UNIT_NAMES:
             return stated
-        units = {unit_named(cell) for cell in self.cells(column + 1)}
+        return self.unit_listed(column, column + 1)
+
+    def unit_listed(self, column: int, unit_column: int) -> str | None:
+        units = {unit_named(cell) for cell in self.cells(unit_column)}
         if len(units) > 1:
             what = f"{quoted(self.label(column))} is in more than one unit."
-            raise self.error(None, what, "Convert it to one.")
+            raise self.error(None, what, "Convert it to one, or choose rows with `where`.")
         return next(iter(units), None)
 
     def cells(self, column: int) -> list[str]:
@@ -74,18 +123,22 @@ class InputTable:
 
     @cached_property
     def _by_name(self) -> dict[str, list[int]]:
-        found: dict[str, list[int]] = {}
-        for name, column in chain(
-            zip(self.names, range(MAX_COLUMNS), strict=False), self.aliases.items()
-        ):
-            for key in {f"={name}", f"~{name.casefold()}", squash(name)}:
-                found.setdefault(key, []).append(column)
-        return found
+        return _indexed((name, column) for column, name in enumerate(self.names))
+
+    @cached_property
+    def _by_alias(self) -> dict[str, list[int]]:
+        pairs = list(self.aliases)
+        for column in range(len(self.names)) if self._upper_headers else ():
+            words = self.heading(column)
+            spans = [words[a:b] for b in range(len(words) + 1) for a in range(b)]
+            pairs += [(name, column) for name in {" ".join(span) for span in spans}]
+        return _indexed(pairs)
 
     def matches(self, name: str) -> list[int]:
         """Return the columns of this name; case and punctuation count only to tell them apart."""
         keys = (f"={name.strip()}", f"~{name.strip().casefold()}", squash(name) or "?")
-        return next(filter(None, map(self._by_name.get, keys)), [])
+        found = (index.get(key) for index in (self._by_name, self._by_alias) for key in keys)
+        return next(filter(None, found), [])
 
     def find(self, column: str | int) -> int:
         """Return the index of a column given by its name or by its number from 1."""
@@ -131,7 +184,16 @@ class InputTable:
         return found
 
 
-def lay_out(path: Path, head: Sequence[Row], known: KnownName | None, ragged: bool) -> TableShape:
+def _indexed(names: Iterable[tuple[str, int]]) -> dict[str, list[int]]:
+    found: dict[str, list[int]] = {}
+    for name, column in names:
+        for key in {f"={name}", f"~{name.casefold()}", squash(name)}:
+            if found.setdefault(key, [column])[-1] != column:
+                found[key].append(column)
+    return found
+
+
+def lay_out(path: Source, head: Sequence[Row], known: KnownName | None, ragged: bool) -> TableShape:
     if not any(any(row) for row in head):
         raise InputError(problem(path, None, "it is empty.", "Export it again."))
     if max(map(len, head)) > MAX_COLUMNS:
@@ -168,21 +230,8 @@ def batch_of(
     return Batch(np.array([number for number, _ in kept], np.int32), cells, np.array(ragged, bool))
 
 
-def table_of_rows(
-    path: Path, rows: Callable[[], Iterator[Row]], known: KnownName | None, form: dict[str, str]
-) -> InputTable:
-    """Make a table from a source of rows of text, which is gone through more than once."""
-    head = list(islice(rows(), SAMPLE_ROWS))
-    width = max(map(len, head), default=0)
-    head = [[*row, *[""] * (width - len(row))] for row in head]
-    layout = lay_out(path, head, known, ragged=False)
-    notes: list[str] = []
-
-    def batches(columns: Sequence[int]) -> Iterator[Batch]:
-        numbered = islice(enumerate(rows(), 1), layout.first, None)
-        while part := list(islice(numbered, _BATCH_ROWS)):
-            yield batch_of(part, layout, columns, notes)
-
-    return InputTable(
-        path, layout.names, layout.units, sample_of(head, layout), batches, form, notes
-    )
+def in_batches(
+    rows: Iterator[NumberedRow], layout: TableShape, columns: Sequence[int], notes: list[str]
+) -> Iterator[Batch]:
+    while part := list(islice(rows, _BATCH_ROWS)):
+        yield batch_of(part, layout, columns, notes)

@@ -4,20 +4,20 @@ import codecs
 import gzip
 import io
 import re
-import zlib
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
+from gridloop_feeders.base.archives import DAMAGE, MAX_RATIO, most_bytes
 from gridloop_feeders.base.errors import InputError, problem
-from gridloop_feeders.base.names import nearest
+from gridloop_feeders.base.names import nearest, quoted
 
 MAX_FILE_BYTES = 16_000_000_000
 MAX_LINE_CHARACTERS = 4_000_000
-MAX_GZIP_RATIO = 200  # applies beyond `_SMALL_BYTES`; real recordings stay below 30
 CHUNK_CHARACTERS = 8_000_000
-_SMALL_BYTES = 100_000_000
 _HEAD_BYTES = 1_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,6 +30,24 @@ _CODE_PAGES = ["cp1251", "gbk", "cp932", "cp949", "big5", "cp1253", "cp1250", "c
 _WESTERN = "gridloop-cp1252"  # reads the bytes that are not UTF-8 as Windows does in the West
 
 
+@dataclass(frozen=True)
+class Member:
+    """A file inside a zip archive. It is read from there, and never written out."""
+
+    archive: Path
+    inside: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.archive.name}, {quoted(self.inside)}"
+
+    def __str__(self) -> str:
+        return f"{self.archive}, {quoted(self.inside)}"
+
+
+Source: TypeAlias = Path | Member
+
+
 def _as_western(error: Any) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
@@ -37,8 +55,9 @@ def _as_western(error: Any) -> tuple[str, int]:
 codecs.register_error(_WESTERN, _as_western)
 
 
-def file_size(path: Path) -> int:
+def file_size(path: Source) -> int:
     """Return the size of a file, refusing what is missing, special or too large."""
+    path = path.archive if isinstance(path, Member) else path
     try:
         if path.is_file():
             if (size := path.stat().st_size) <= MAX_FILE_BYTES:
@@ -54,28 +73,39 @@ def file_size(path: Path) -> int:
     raise InputError(problem(path, None, "there is no such file.", remedy))
 
 
-def too_large(path: Path, limit: str) -> InputError:
+def most_unpacked(path: Source) -> int:
+    """Return the bytes to which a packed file may grow."""
+    return min(most_bytes(file_size(path)), MAX_FILE_BYTES)
+
+
+def too_large(path: Source, limit: str) -> InputError:
     remedy = "Cut it to the part that you need."
     return InputError(problem(path, None, f"it is beyond the limit of {limit}.", remedy))
 
 
-def _unreadable(path: Path, error: Exception) -> InputError:
+def _unreadable(path: Source, error: Exception) -> InputError:
     what = f"it cannot be read: {getattr(error, 'strerror', None) or error}."
     return InputError(problem(path, None, what, "Check that it is whole and that you may read it."))
 
 
 @contextmanager
-def open_bytes(path: Path) -> Iterator[Any]:
+def open_bytes(path: Source) -> Iterator[Any]:
     """Open a file, unpacking gzip."""
     file_size(path)
     try:
-        with path.open("rb") as file:
+        with ExitStack() as stack:
+            file: Any
+            if isinstance(path, Member):
+                archive = stack.enter_context(zipfile.ZipFile(path.archive))
+                file = stack.enter_context(archive.open(path.inside))
+            else:
+                file = stack.enter_context(path.open("rb"))
             yield gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-    except (OSError, EOFError, zlib.error) as error:
+    except DAMAGE as error:
         raise _unreadable(path, error) from None
 
 
-def read_head(path: Path) -> bytes:
+def read_head(path: Source) -> bytes:
     with open_bytes(path) as file:
         return file.read(_HEAD_BYTES)
 
@@ -100,13 +130,13 @@ def find_encoding(head: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
-def read_chunks(path: Path, encoding: str | None = None) -> Iterator[str]:
+def read_chunks(path: Source, encoding: str | None = None) -> Iterator[str]:
     """Yield the text in large pieces of whole lines, each ending in a plain line feed."""
     name = encoding or find_encoding(read_head(path))
     errors = "strict" if encoding else "replace"
     if not encoding and name in ("utf-8", "cp1252"):
         name, errors = "utf-8", _WESTERN
-    most = min(max(_SMALL_BYTES, file_size(path) * MAX_GZIP_RATIO), MAX_FILE_BYTES)
+    most = most_unpacked(path)
     rest, total = "", 0
     with open_bytes(path) as file:
         try:
@@ -117,7 +147,7 @@ def read_chunks(path: Path, encoding: str | None = None) -> Iterator[str]:
                 cut = _last_row_end(piece)
                 rest = piece[cut:]
                 if total > most:
-                    raise too_large(path, f"{MAX_GZIP_RATIO} times its packed size")
+                    raise too_large(path, f"{MAX_RATIO} times its packed size")
                 if len(rest) > MAX_LINE_CHARACTERS:
                     raise too_large(path, f"{MAX_LINE_CHARACTERS:,} characters in one line")
                 if cut:
@@ -149,12 +179,20 @@ def _cleaned(text: str) -> str:
     return text if text.endswith("\n") else text + "\n"
 
 
-def read_text(path: Path, max_bytes: int, encoding: str | None = None) -> str:
-    """Return a whole text file, which may be on one long line."""
+def read_bytes(path: Source, max_bytes: int) -> bytes:
+    """Return a whole file, unpacked."""
+    most = min(max_bytes, most_unpacked(path))
     with open_bytes(path) as file:
-        data = file.read(max_bytes + 1) if file_size(path) <= max_bytes else None
-    if data is None or len(data) > max_bytes:
-        raise too_large(path, f"{max_bytes / 1e6:.0f} MB")
+        data = file.read(most + 1) if file_size(path) <= most else None
+    if data is None or len(data) > most:
+        packed = f"{MAX_RATIO} times its packed size"
+        raise too_large(path, packed if most < max_bytes else f"{max_bytes / 1e6:.0f} MB")
+    return data
+
+
+def read_text(path: Source, max_bytes: int, encoding: str | None = None) -> str:
+    """Return a whole text file, which may be on one long line."""
+    data = read_bytes(path, max_bytes)
     name = encoding or find_encoding(data[:_HEAD_BYTES])
     try:
         western = name in ("utf-8", "cp1252")

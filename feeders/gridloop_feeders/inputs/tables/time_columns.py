@@ -2,12 +2,19 @@
 
 import re
 from collections.abc import Callable, Sequence
+from datetime import date
 from itertools import pairwise
 from typing import Any, TypeAlias
 
 from gridloop_feeders.base.names import quoted, squash
 from gridloop_feeders.inputs.tables.table import InputTable
-from gridloop_feeders.inputs.times.stamps import YEARS, ZONE_HOURS, parse_offset, stamp_kind
+from gridloop_feeders.inputs.times.stamps import (
+    INTERVAL,
+    YEARS,
+    ZONE_HOURS,
+    parse_offset,
+    stamp_kind,
+)
 
 # From column to role: "both", "date" or "clock" for text, or a name below for a number.
 TimeColumns: TypeAlias = dict[int, str]
@@ -19,15 +26,22 @@ _NAMED = {
     "month": "month|mon|mo|monat",
     "day": "day|dd|dy|dayofmonth|tag",
     "hhmm": "hhmm|timehhmm|hourminute|hrmn|hrmin",
-    "hour": "hours?|hr|hh|he|hour(ending|beginning|ofday)|stunde|(time|t|elapsed)(h|hr|hours)",
+    "hour": "hours?|hr|hh|he|(hour|hr)(end|ending|beginning|ofday)|stunde|hora|heure|ora"
+    "|(time|t|elapsed)(h|hr|hours)",
+    "period": "(settlement|trading|delivery)(period|interval)|period(o|id)?|interval(no|number)?",
     "minute": "minutes?|min|mi|mn|(time|t|elapsed)(min|minutes)",
     "second": "seconds?|secs?|ss|(time|t|elapsed)(s|sec|seconds)",
 }
 _TIMELIKE = re.compile(
     r"\b(time|date|stamp|epoch|unix|posix|utc|zeit|uhrzeit|datum)(time|stamp|stempel)?\b|^ts?$"
 )
-INTERVAL = r"(\d:\d\d(?::\d\d)?)\s*[-–]([^:]{0,30}\d:\d\d.*)$"
+_MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?$")
+_ZONES = set(ZONE_HOURS) - {"Z"}
 _SEARCHED = 64  # columns at each end of a wide table
+
+
+def is_dated(columns: TimeColumns) -> bool:
+    return not set(columns.values()) <= {"clock", "hhmm", "hour", "minute", "second"}
 
 
 def _most(cells: Sequence[Any], test: Callable[[Any], object]) -> bool:
@@ -51,13 +65,27 @@ def _is_hhmm(values: Sequence[float]) -> bool:
 
 def holds_intervals(cells: Sequence[str]) -> bool:
     """Tell the end of 06:00-07:00 from a UTC offset: it differs from row to row."""
-    ends = {found[2] for cell in cells if (found := re.search(INTERVAL, cell))}
-    return len(ends) > min(max(len(cells) // 2, 2), 20)
+    found = [parts for cell in cells if (parts := re.search(INTERVAL, cell))]
+    if _most(found, lambda parts: parts[2] != "-" or len(parts[3]) > 9):
+        return len(found) * 2 > len(cells)
+    return len({parts[3] for parts in found}) > min(max(len(cells) // 2, 2), 20)
+
+
+def header_words(table: InputTable, column: int) -> str:
+    """Return the words in a column's name, in lower case and parted by spaces."""
+    return " ".join(re.findall("[A-Z]?[a-zé]+|[A-Z]+", table.names[column])).lower()
+
+
+def periods_a_day(table: InputTable, column: int) -> int | None:
+    """Return the number of a day's periods that a column counts from 1, if it counts them."""
+    values = _numbers(table.cells(column))
+    if not values or min(values) != 1 or any(value % 1 for value in values):
+        return None
+    return next((n for n in (24, 48, 96, 288) if abs(max(values) - n) <= n / 24), None)
 
 
 def _is_timelike(table: InputTable, column: int) -> bool:
-    words = " ".join(re.findall("[A-Z]?[a-z]+|[A-Z]+", table.names[column])).lower()
-    return bool(_TIMELIKE.search(words)) and table.unit(column) is None
+    return bool(_TIMELIKE.search(header_words(table, column))) and table.unit(column) is None
 
 
 def role_of(table: InputTable, column: int, certain: bool = False) -> str | None:
@@ -73,11 +101,14 @@ def role_of(table: InputTable, column: int, certain: bool = False) -> str | None
     if _most(kinds, bool) and (not values or (plausible and all(kinds))):
         return "both" if "both" in kinds else "date" if "date" in kinds else "clock"
     if not values:
-        return "clock" if _most(cells, lambda cell: cell.upper() in ("AM", "PM")) else None
+        is_suffix = _most(cells, lambda cell: cell.upper() in ("AM", "PM") or cell in _ZONES)
+        return "clock" if is_suffix else None
     middle, role = sorted(values)[len(values) // 2], _named_role(name)
     for epoch, unit_us in EPOCH_US.items():
         if (plausible or role) and 3e14 < middle * unit_us < 4.2e15:  # 1979 to 2103
             return epoch
+    if role == "period":
+        return role if periods_a_day(table, column) else None
     if role:
         return "hhmm" if role == "hour" and max(values) >= 100 and _is_hhmm(values) else role
     if timelike and 20_000 < min(values) <= max(values) < 80_000:
@@ -105,18 +136,31 @@ def find_time_columns(table: InputTable, given: Sequence[int] = ()) -> tuple[Tim
 
 
 def _combine(table: InputTable, roles: TimeColumns) -> TimeColumns:
+    suffixes = [c for c in roles if roles[c] == "clock" and table.cells(c)[0].isalpha()]
+    roles = {column: role for column, role in roles.items() if column not in suffixes}
+    # A query's range or the time of the export stands in every row, and dates none of them.
+    varied = {c: role for c, role in roles.items() if len(set(table.cells(c))) > 1}
+    if {"both", *EPOCH_US} & set(varied.values()) or {"date", "clock"} <= set(varied.values()):
+        roles = {c: r for c, r in roles.items() if c in varied or r not in ("both", *EPOCH_US)}
     first: dict[str, int] = {}
     for column, role in roles.items():
-        first.setdefault(role, column)
-    halves = {c: "clock" for c in roles if roles[c] == "clock" and table.cells(c)[0].isalpha()}
+        midnights = role == "both" and all(map(_MIDNIGHT.search, table.cells(column)))
+        beside_hours = midnights and {"clock", "hour", "period"} & set(varied.values())
+        first.setdefault("date" if beside_hours else role, column)
     for whole in ("both", *EPOCH_US, "serial"):
         if whole in first and not (whole == "serial" and "clock" in first):
             best = _first_with_offset(table, [c for c in roles if roles[c] == whole])
-            return {best: whole} | halves
-    dates = (("date",), ("serial",), ("year", "month", "day"), ("year", "doy"), ())
+            return {best: whole} | (_suffixes(table, best, suffixes) if whole == "both" else {})
+    dates = (
+        *(("date",), ("serial",), ("year", "month", "day"), ("year", "doy")),
+        *(("month", "day"), ()),
+    )
     parts = list(next(parts for parts in dates if all(part in first for part in parts)))
     if "clock" in first:
-        return {first[part]: part for part in (*parts, "clock")} | halves
+        found = {first[part]: part for part in (*parts, "clock")}
+        return found | _suffixes(table, first["clock"], suffixes)
+    if parts and "period" in first and not {"hhmm", "hour"} & set(first):
+        return {first[part]: part for part in (*parts, "period")}
     if parts and "unknown" in first and not {"hhmm", "hour"} & set(first):
         values = _numbers(table.cells(first["unknown"]))
         if _is_hhmm(values):
@@ -126,6 +170,14 @@ def _combine(table: InputTable, roles: TimeColumns) -> TimeColumns:
     if not parts and "hour" not in first and len(table.names) == 1:
         return {}
     return {first[part]: part for part in (*parts, *clock) if part in first}
+
+
+def _suffixes(table: InputTable, clock: int, columns: list[int]) -> TimeColumns:
+    """Return the columns that complete a time of day: its AM or PM, then its zone."""
+    halves = [c for c in columns if table.cells(c)[0] not in _ZONES]
+    zoned = re.search(r"(:\d\d(\.\d+)? ?[-+][\d:]{4,5}|[CTZ])$", table.cells(clock)[0])
+    zones = [c for c in columns if c not in halves and c > clock and not zoned]
+    return dict.fromkeys([*halves[:1], *zones[:1]], "clock")
 
 
 def _first_with_offset(table: InputTable, columns: list[int]) -> int:
@@ -146,13 +198,28 @@ def _unnamed_parts(table: InputTable, searched: Sequence[int]) -> TimeColumns:
         if not within(year, 1970, YEARS.stop) or len(set(values[year])) > 2:
             continue
         parts = {"month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
-        fits = [within(year + i, *span) for i, span in enumerate(parts.values(), 1)]
-        if all(fits[:3]) and len(table.names) > year + 4 and len(set(values[year + 2])) < 20:
-            count = 5 if fits[3] and len(table.names) > year + 5 else 4
-            return dict(zip(searched[year : year + count], ("year", *parts), strict=False))
+        month = year + 1 + _repeats_date(values[year : year + 4])
+        fits = [within(month + i, *span) for i, span in enumerate(parts.values())]
+        if all(fits[:3]) and len(table.names) > month + 3 and len(set(values[month + 1])) < 20:
+            count = 4 if fits[3] and len(table.names) > month + 4 else 3
+            roles = dict(zip(searched[month : month + count], parts, strict=False))
+            return (
+                {searched[year]: "year"} | dict.fromkeys(searched[year + 1 : month], "doy") | roles
+            )
         if within(year + 1, 1, 366) and within(year + 2, 0, 2400) and _is_hhmm(values[year + 2]):
             return dict(zip(searched[year:], ("year", "doy", "hhmm"), strict=False))
     return {}
+
+
+def _repeats_date(values: Sequence[Sequence[float]]) -> bool:
+    """Say whether these are a year, a day of that year, and the same day as month and day."""
+    try:
+        rows = (map(int, row) for row in zip(*values, strict=True))
+        return all(date(y, m, d).timetuple().tm_yday == doy for y, doy, m, d in rows) and all(
+            values
+        )
+    except (ValueError, OverflowError):
+        return False
 
 
 def offset_in_header(table: InputTable, columns: TimeColumns) -> int | None:

@@ -16,14 +16,15 @@ from gridloop_feeders.inputs.settings import TimedFormat
 from gridloop_feeders.inputs.tables.table import Batch, InputTable
 from gridloop_feeders.inputs.tables.time_columns import (
     EPOCH_US,
-    INTERVAL,
     TimeColumns,
     dayfirst_in_header,
     holds_intervals,
+    periods_a_day,
 )
 from gridloop_feeders.inputs.times.stamps import (
     DAY_US,
     HOUR_US,
+    INTERVAL,
     MINUTE_US,
     NO_DAY,
     NO_OFFSET,
@@ -35,6 +36,7 @@ from gridloop_feeders.inputs.times.stamps import (
     parse_offset,
     split_stamp,
 )
+from gridloop_feeders.inputs.times.typical_years import TYPICAL_LEAP_YEAR
 from gridloop_feeders.inputs.times.zones import (
     find_zone,
     micros,
@@ -63,10 +65,6 @@ class Times:
     def first(self, count: int) -> "Times":
         date = None if self.date is None else self.date[:count]
         return Times(self.local_us[:count], self.offset_min[:count], self.bad[:count], date)
-
-
-def is_dated(columns: TimeColumns) -> bool:
-    return not set(columns.values()) <= {"clock", "hhmm", "hour", "minute", "second"}
 
 
 class TimeReader:
@@ -98,6 +96,8 @@ class TimeReader:
             for column, role in columns.items()
             if role not in TEXT_ROLES
         }
+        for column in (column for column, role in columns.items() if role == "period"):
+            parts["hour"] = parts.pop("period") * 24 / (periods_a_day(self._table, column) or 24)
         if parts:
             total = _sum_of_parts(parts)
             times.bad |= ~(np.abs(total) < _RANGE_US[1])
@@ -261,9 +261,9 @@ def _sum_of_parts(parts: dict[str, np.ndarray]) -> np.ndarray:
         total = total + np.where(valid, hours * HOUR_US + minutes * MINUTE_US, np.nan)
     if "serial" in parts:
         total = total + np.rint((parts["serial"] - _SERIAL_1970) * 86400) * SECOND_US
-    if "year" in parts:
-        year, month = parts["year"], parts.get("month", 1)
+    if "year" in parts or "month" in parts:
         day = parts["day" if "month" in parts else "doy"]
+        year, month = parts.get("year", np.array(TYPICAL_LEAP_YEAR)), parts.get("month", 1)
         valid = (year >= YEARS.start) & (year < YEARS.stop) & (month >= 1) & (month <= 12)
         months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
         first, end = (

@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import get_args
 
 from gridloop_feeders.inputs.settings import Unit
 
 _SPELLINGS: dict[str, str] = {name.lower(): name for name in get_args(Unit)} | {
-    "watt": "W",
-    "watts": "W",
+    "gw": "GW",
+    "gwh": "GWh",
     "kwp": "kW",
     "kva": "kVA",
     "mva": "MVA",
@@ -19,9 +20,27 @@ _SPELLINGS: dict[str, str] = {name.lower(): name for name in get_args(Unit)} | {
 _PER_AREA = re.compile(r"[\s_]*(?:/|per)?[\s_]*m\^?[-−]?2\b", re.IGNORECASE)
 
 
+_IN_WORDS = re.compile(
+    r"(?<![a-z])(kilo|mega|giga|)[- ]?watts?(?:[-_ ]?(hours?|hrs?|stunden?|heures?|uur))?(?![a-z])",
+    re.IGNORECASE,
+)
+_HOURS_APART = re.compile(r"(?<![A-Za-z])([kMG]?W)[-·⋅*. ]h(?:rs?)?(?![A-Za-z])")
+_PREFIXES = {"": "", "kilo": "k", "mega": "M", "giga": "G"}
+
+
+def _in_symbols(text: str) -> str:
+    """Write `kilowatt-hours` and `kW·h` as `kWh`, and `per m²` as `/m2`."""
+    text = _IN_WORDS.sub(
+        lambda found: f"{_PREFIXES.get(found[1].lower(), '')}W{'h' * bool(found[2])}",
+        unicodedata.normalize("NFKC", text),
+    )
+    return _PER_AREA.sub("/m2", _HOURS_APART.sub(r"\1h", text))
+
+
+@lru_cache(4096)
 def unit_named(text: str) -> str | None:
     """Return the unit that the whole of `text` spells."""
-    word = _PER_AREA.sub("/m2", unicodedata.normalize("NFKC", text).strip(" []()"))
+    word = _in_symbols(text).strip(" []()")
     if re.fullmatch("mWh?", word):  # milliwatts must not pass for megawatts
         return word
     return _SPELLINGS.get(word.lower().replace("whr", "wh").replace("p.u.", "pu"))
@@ -29,7 +48,7 @@ def unit_named(text: str) -> str | None:
 
 def unit_in(header: str) -> str | None:
     """Return the unit in a header such as `GHI [W/m^2]`, `energy_kwh` or `Power (MW)`."""
-    text = _PER_AREA.sub("/m2", unicodedata.normalize("NFKC", header))
+    text = _in_symbols(header)
     inside = re.findall(r"[(\[]([^)\]]*)[)\]]", text)
     words = re.findall(r"[A-Za-z]+(?:/m2)?|%", text)
     words = [w for w in words if w != "w" or w == words[-1]]
@@ -46,4 +65,10 @@ def is_irradiance(unit: str | None) -> bool:
 
 def to_kilo(unit: str | None) -> float:
     """Return the factor that gives kW, kVA, kWh or kW/m², or a plain ratio from per cent."""
-    return {"W": 1e-3, "V": 1e-3, "M": 1e3, "m": 1e-6, "%": 1e-2}.get((unit or "k")[0], 1.0)
+    factors = {"W": 1e-3, "V": 1e-3, "M": 1e3, "G": 1e6, "m": 1e-6, "%": 1e-2}
+    return factors.get((unit or "k")[0], 1.0)
+
+
+def conversion(unit: str, into: str) -> float | None:
+    """Return the factor from one unit into another, if they differ only by a prefix."""
+    return to_kilo(unit) / to_kilo(into) if unit.lstrip("mkMG") == into.lstrip("mkMG") else None

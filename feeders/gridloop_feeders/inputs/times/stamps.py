@@ -19,6 +19,12 @@ ZONE_HOURS = {
     "NZDT": 13,
 }  # fmt: skip
 
+# "14:30-14:45" or "... 14:30 to ... 14:45", for both Python's and Arrow's regular expressions.
+INTERVAL = (
+    r"(\d:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?(?:Z|[-+]\d\d:\d\d)?)"
+    "[ \xa0]*([-–/~]|to|bis|tot)([^:]{0,30}[0-9]:[0-9][0-9].*)$"
+)
+
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _ZONE = rf"({'|'.join(sorted(ZONE_HOURS, key=len, reverse=True))})?\s*(?:([-+])(\d\d?):?(\d\d)?)?"
 _OFFSET = re.compile(_ZONE, re.IGNORECASE)
@@ -30,6 +36,8 @@ _CLOCK_INSIDE = re.compile(
     rf"(?<![\d:])\d\d?:\d\d?(?::\d\d?(?:[.,]\d+)?)?(?:\s*[ap]\.?m\.?)?\s*{_ZONE}", re.IGNORECASE
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T _:-]?(\d\d)(\d\d)?(\d\d)?(Z|[-+]\d{4})?)?")
+# After a time of day: the name of its zone, "(CEST)", or a mark on the hour that comes twice.
+_REMARK = re.compile(r"(?<=\d{4})\s*\([^()]*\)$|(?<=[\dZ])\[[\w/+-]+\]$|(?<=:\d\d)\s*(?:DST|\*)$")
 _WEEKDAY = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|\bat\b|(?<=\d)(?:st|nd|rd|th)\b")
 
 
@@ -111,8 +119,9 @@ def parse_date(text: str) -> Days | None:
 def split_stamp(text: str) -> tuple[str, str]:
     """Return the date and the time of day in a text. Either may be empty."""
     text = unicodedata.normalize("NFKC", text).strip().replace("−", "-")
-    if len(text) > 80:
+    if len(text) > 100:
         return text, ""
+    text = _REMARK.sub("", text)
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second, zone = compact.groups("")
         return f"{year}-{month}-{day}", hour and f"{hour}:{minute or 0}:{second or 0}{zone}"

@@ -13,14 +13,24 @@ from gridloop_feeders.inputs.times.stamps import DAY_US, MINUTE_US, parse_offset
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-def find_zone(name: str, file: object) -> tzinfo:
-    """Return the zone with an IANA name, an abbreviation or a fixed offset."""
+def zone_named(name: str) -> tzinfo | None:
+    """Return the zone with an IANA name, an abbreviation or a fixed offset, if there is one."""
     try:
         return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        pass
-    if (minutes := parse_offset(name)) is not None:
-        return timezone(timedelta(minutes=minutes))
+        minutes = parse_offset(name)
+    return None if minutes is None else timezone(timedelta(minutes=minutes))
+
+
+def offset_name(offset_min: int) -> str:
+    """Return a name such as `UTC` or `UTC-07:00`."""
+    return str(timezone(timedelta(minutes=int(offset_min))))
+
+
+def find_zone(name: str, file: object) -> tzinfo:
+    """Return the zone of this name, or refuse `file` with the nearest name."""
+    if zone := zone_named(name):
+        return zone
     known = sorted(available_timezones())
     cities = {zone.rpartition("/")[2]: zone for zone in known}
     close = cities.get(nearest(name.rpartition("/")[2], cities) or "")
@@ -81,14 +91,30 @@ def offsets_of_clock(local_us: Indices, zone: tzinfo, series: bool) -> tuple[Ind
     """
     early, late = _offsets(local_us, zone, 0), _offsets(local_us, zone, 1)
     skipped, twice = early < late, np.flatnonzero(early > late)
-    if series and len(twice):
-        twice = twice[::-1] if local_us[0] > local_us[-1] else twice  # newest first
-        days = local_us[twice] // DAY_US
-        for day in np.unique(days):
-            rows = twice[days == day]
-            second = rows[_second_pass(local_us[rows])]
-            early[second] = late[second]
+    if not series:
+        return early, skipped
+    direction = -1 if local_us[0] > local_us[-1] else 1  # newest first
+    for day in np.unique(local_us[twice] // DAY_US):
+        rows = twice[local_us[twice] // DAY_US == day]
+        before, after = early[rows[0]], late[rows[0]]
+        # Times that end their intervals may repeat 02:00 where the clock repeats 01:00.
+        near = np.arange(max(rows[0] - 2, 0), min(rows[-1] + 3, len(local_us)))
+        ending = near[_offsets(local_us[near] - 1, zone, 0) > _offsets(local_us[near] - 1, zone, 1)]
+        rows = max(rows, ending, key=lambda these: len(these) - len(np.unique(local_us[these])))
+        rows = rows[::direction]
+        early[rows] = np.where(_second_pass(local_us[rows]), after, before)
     return early, skipped
+
+
+def offsets_of_count(local_us: Indices, zone: tzinfo) -> Indices:
+    """Return the offsets of times that count from midnight to the end of each interval.
+
+    A day of 25 hours runs into the next, whose first hour then seems to come twice.
+    """
+    midnight_us = (local_us - 1) // DAY_US * DAY_US
+    overrun = np.ones(len(local_us), bool)
+    overrun[len(local_us) - 1 - np.unique(local_us[::-1], return_index=True)[1]] = False
+    return _offsets(midnight_us - DAY_US * overrun, zone, 0)
 
 
 def _second_pass(readings: Indices) -> Mask:

@@ -3,7 +3,7 @@
 import json
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
@@ -28,6 +28,21 @@ def main(
     time_column: Annotated[
         list[str] | None, _text("A column of its time; repeatable.", "NAME")
     ] = None,
+    where: Annotated[
+        list[str] | None, _text("Read only the rows with this cell; repeatable.", "NAME=CELL")
+    ] = None,
+    unit: Annotated[str | None, _text("Its unit, if the file does not give it.", "UNIT")] = None,
+    stamp: Annotated[
+        str | None, _text("What its times mark: instant, start or end.", "WHAT")
+    ] = None,
+    cumulative: Annotated[
+        bool | None,
+        typer.Option(
+            "--cumulative/--not-cumulative", help="Is it a running total?", show_default=False
+        ),
+    ] = None,
+    interpolate: Annotated[str | None, _text("Between samples: linear or hold.", "HOW")] = None,
+    plot: Annotated[Path | None, _text("Draw the trace in this web page.", "FILE.html")] = None,
     arrival: Annotated[str | None, _text("The sessions' column of arrivals.", "NAME")] = None,
     departure: Annotated[str | None, _text("Their column of departures.", "NAME")] = None,
     energy: Annotated[str | None, _text("Their column of energy.", "NAME")] = None,
@@ -42,6 +57,7 @@ def main(
     separator: Annotated[str | None, _text("Character between columns.", "CHARACTER")] = None,
     encoding: Annotated[str | None, _text("Text encoding.", "NAME")] = None,
     sheet: Annotated[str | None, _text("Sheet of a workbook.", "NAME")] = None,
+    member: Annotated[str | None, _text("File inside a zip archive.", "NAME")] = None,
     coordinates: Annotated[Path | None, _text("A feeder's bus coordinates.", "FILE")] = None,
 ) -> None:
     """Say how a feeder, a trace or a table of charging sessions was understood."""
@@ -55,16 +71,18 @@ def main(
         "separator": "\t" if separator in ("tab", "\\t") else separator,
         "encoding": encoding,
         "sheet": sheet,
+        "member": member,
     }
-    for name, allowed in (("decimal", (".", ",")), ("separator", (",", ";", "\t", "|", " "))):
-        if form[name] not in (None, *allowed):
-            remedy = f"Use one of {', '.join(map(repr, allowed))}."
-            raise InputError(problem(f"--{name}", None, f"it is {form[name]!r}.", remedy))
+    meaning = {"unit": unit, "stamp": stamp, "interpolate": interpolate}
+    _check_choices(form | meaning)
+    if plot and kind is not Kind.TRACE:
+        raise InputError(problem("--plot", None, "only a trace is drawn.", "Leave it out."))
     if kind is Kind.FEEDER:
         found = inspection.inspect_feeder(file, coordinates)
     elif kind is Kind.TRACE:
         form |= {"column": column, "time_column": tuple(time_column or ()) or None}
-        found = inspection.inspect_trace(Path(file), missing or (), **form)
+        form |= meaning | {"cumulative": cumulative, "where": _cells(where or [])}
+        found = inspection.inspect_trace(Path(file), missing or (), plot, **form)
     else:
         named = {"arrival": arrival, "departure": departure, "energy_kwh": energy}
         columns = {field: name for field, name in named.items() if name}
@@ -72,12 +90,37 @@ def main(
     typer.echo(json.dumps(found, indent=2) if as_json else "\n".join(_lines(found)))
 
 
+def _check_choices(given: dict[str, Any]) -> None:
+    from gridloop_feeders.inputs.settings import Stamp, Unit
+
+    choices = {
+        "decimal": (".", ","),
+        "separator": (",", ";", "\t", "|", " "),
+        "unit": get_args(Unit),
+        "stamp": get_args(Stamp),
+        "interpolate": ("linear", "hold"),
+    }
+    for name, allowed in choices.items():
+        if given[name] not in (None, *allowed):
+            remedy = f"Use one of {', '.join(map(repr, allowed))}."
+            raise InputError(problem(f"--{name}", None, f"it is {given[name]!r}.", remedy))
+
+
+def _cells(words: list[str]) -> dict[str, tuple[str, ...]]:
+    cells: dict[str, tuple[str, ...]] = {}
+    for name, equals, cell in (word.partition("=") for word in words):
+        if not equals:
+            raise InputError(problem("--where", None, f"it is {name!r}.", "Write NAME=CELL."))
+        cells[name] = (*cells.get(name, ()), cell.strip())
+    return cells
+
+
 def _lines(found: dict[str, Any]) -> list[str]:
     width, lines = max(map(len, found)) + 2, []
     for key, value in found.items():
         if isinstance(value, dict):
-            value = [f"{name}: {item}" for name, item in value.items()]
-        if isinstance(value, list) and key not in ("notes", "bad_rows", "used"):
+            value = [f"{name}: {_shown(item)}" for name, item in value.items()]
+        if isinstance(value, list) and key not in ("notes", "bad_rows", "used", "series"):
             value = ", ".join(map(_shown, value[:40])) + (", ..." if len(value) > 40 else "")
         items = value if isinstance(value, list) else [value]
         lines += [f"{'' if i else key:{width}}{_shown(item)}" for i, item in enumerate(items)]
@@ -85,6 +128,8 @@ def _lines(found: dict[str, Any]) -> list[str]:
 
 
 def _shown(value: object) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_shown(item)}" for name, item in value.items())
     if isinstance(value, bool):
         return "yes" if value else "no"
     text = (
