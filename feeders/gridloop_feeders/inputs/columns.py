@@ -59,7 +59,9 @@ def open_trace(path: Path, settings: TraceSettings) -> tuple[InputTable, TimeCol
 def _is_code(table: InputTable, column: int) -> bool:
     name = squash(table.names[column])
     flux = name == "table" and "_value" in table.names  # InfluxDB numbers its series so
-    return flux or bool(_NUMBERED_SOURCE.fullmatch(name) or _QUALITY.fullmatch(name))
+    cells = set(table.cells(column))
+    serial = len(cells) == 1 and re.fullmatch(r"\d{9,}", min(cells))  # a meter's number
+    return flux or bool(serial or _NUMBERED_SOURCE.fullmatch(name) or _QUALITY.fullmatch(name))
 
 
 def _has_numbers(table: InputTable, column: int) -> bool:

@@ -73,7 +73,7 @@ def in_utc(table: InputTable, settings: TraceSettings, read: Recording, rows: In
     if not is_dated(read.time_columns):
         return replace(read, offset_min=None)
     roles = set(read.time_columns.values())
-    yearless = on_typical_year(time_us, without_years="month" in roles and "year" not in roles)
+    yearless = on_typical_year(time_us)
     read = replace(read, yearless=yearless or bool(table.convention and table.convention.yearless))
     above, site = zones_above(table)
     naive = offsets == NO_OFFSET

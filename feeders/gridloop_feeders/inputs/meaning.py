@@ -37,6 +37,8 @@ _TOTAL_WORDS = re.compile(
     r"|(total|daily|day).?yield|\be.?(total|day)\b"
 )
 _ONE_KIND = "Give columns of one kind, or set `cumulative` for all of them."
+_ZONE_WORDS = "local|utc|gmt|[ecm]e?[sdp]?t$"  # an hour apart, such columns only seem to be chained
+_SEARCHED = 64  # columns
 _JUDGED_SAMPLES = 200_000  # spread over the recording; a running total stays one when thinned
 _RESTART_SHARE = 0.25  # a total that starts again falls below this share of where it was
 _LEAST_RISES = 6  # for each fall, before the values alone show a running total
@@ -101,21 +103,34 @@ def _stamp_in_file(table: InputTable, recording: Recording) -> tuple[Learnt[Stam
         if holds_intervals(table.cells(column)):
             return Learnt("start", f"the intervals in {name}"), True
         if len(bounds := _bounds(table, column)) == 1:
-            others = (c for c in range(min(len(table.names), 64)) if c not in roles)
+            others = (c for c in range(min(len(table.names), _SEARCHED)) if c not in roles)
             ends = (c for c in others if _bounds(table, c) not in ([], bounds))
             paired = any(role_of(table, c) == roles[column] for c in ends)
             return Learnt(bounds[0], f"its header {name}"), paired
+        if roles[column] in ("both", "clock") and (chained := _chained(table, column)):
+            return chained, False
     above = " ".join(lines_above(table)).lower()
     if len(said := [s for s, pattern in _BOUND_ABOVE.items() if re.search(pattern, above)]) == 1:
         return Learnt(said[0], "the lines above its header"), False
     for column, role in roles.items():
         cells, name = table.cells(column), quoted(table.label(column))
-        last = r"24(\.0+)?$" if role == "hour" else r"2400$|(.*[ T])?24:00"
-        first = r"0+(\.0+)?$" if role in ("hour", "hhmm") else r"(.*[ T])?0?0:00"
+        last = r"\D*24(\.0+)?$" if role == "hour" else r"2400$|(.*[ T])?24:00"
+        first = r"\D*0+(\.0+)?$" if role in ("hour", "hhmm") else r"(.*[ T])?0?0:00"
         closes, opens = (any(re.match(form, cell) for cell in cells) for form in (last, first))
         if role == "period" or (closes and not opens and role in ("hour", "hhmm", "clock", "both")):
             return Learnt("end", f"{name}, which counts up to the end of the day"), False
     return Learnt("instant"), False
+
+
+def _chained(table: InputTable, column: int) -> Learnt[Stamp] | None:
+    """Find a second column of times in which each row's is the next row's in this one."""
+    own = table.cells(column)
+    for other in range(min(len(table.names), _SEARCHED)) if len(set(own)) > 2 else ():
+        cells, words = table.cells(other), header_words(table, column) + header_words(table, other)
+        linked = other != column and (cells[:-1] == own[1:] or cells[1:] == own[:-1])
+        if linked and not re.search(_ZONE_WORDS, words):
+            return Learnt("start" if cells[:-1] == own[1:] else "end", "its two columns of times")
+    return None
 
 
 def _held(table: InputTable, settings: TraceSettings, recording: Recording) -> Learnt[bool]:

@@ -144,7 +144,7 @@ def _refuse_several_series(table: InputTable, read: Recording, columns: Sequence
         if several:
             name, example = quoted(table.label(column)), quoted(labels[label_of[0]])
             what = f"its rows hold several series, by {name}: {listing(labels)}."
-            remedy = f"Choose one, as `where = {{ {name} = {example} }}` (--where NAME=CELL)."
+            remedy = f"Choose with `where = {{ {name} = {example} }}` (--where), or list several."
             raise table.error(None, what, remedy)
 
 

@@ -47,7 +47,7 @@ def load_trace(settings: TraceSettings, use: Use) -> tuple[Trace, list[str]]:
     # A sample stands for its step, wherever in that step the file turns out to put it.
     moved = settings.stamp is None and meaning.stamp.value != "instant"
     fit = Fit(table, settings, use, step_us, meaning.held.value, step_us + moved * step_us // 2)
-    _to_power(fit, meaning, recording, time_us)
+    fit = _to_power(fit, meaning, recording, time_us)
     owners = np.zeros(len(use.ratings_kw), np.intp) if column_of is None else column_of
     rated_kw = np.bincount(owners, use.ratings_kw, len(columns))[: len(columns)].astype(float)
     cumulative = meaning.cumulative.value
@@ -195,7 +195,7 @@ def _shift_by_day(
     return (start.date() - day).days * DAY_US + own_us
 
 
-def _to_power(fit: Fit, meaning: Meaning, recording: Recording, time_us: Indices) -> None:
+def _to_power(fit: Fit, meaning: Meaning, recording: Recording, time_us: Indices) -> Fit:
     """Turn energy into power, and move each time to where its value stands; both in place."""
     table, stamp, total = fit.table, meaning.stamp.value, meaning.cumulative.value
     energy = [total or is_energy(unit.value) for unit in recording.units]
@@ -214,3 +214,5 @@ def _to_power(fit: Fit, meaning: Meaning, recording: Recording, time_us: Indices
             raise table.error(None, f"{what}.", 'Set `stamp` to "start" or "end".')
         table.notes.append(f"{what}; each was divided by its own")
     time_us += shifts_us(intervals, fit.held)
+    outermost_us = 0 if total else int(np.ravel(intervals.length_us)[[0, -1]].max())
+    return replace(fit, reach_us=max(fit.reach_us, outermost_us))

@@ -12,6 +12,9 @@ from gridloop_feeders.inputs.times.zones import zone_named
 
 _WIDEST = 100  # cells of one line that are looked at
 _ZONE_KEYS = ("timezone", "tz", "utcoffset", "zeitzone", "tijdzone", "fuseauhoraire")
+_RATING = re.compile(
+    r"\d\s*[kM]?W|[)\]]\W*\d"
+)  # as "5 kW" or "Size (kW): 5", not a unit of the rows
 _TIMES_ARE_IN = re.compile(r"(?i)\b(?:times?|timestamps?|dates)(?: are)?(?: \w+)? in ([\w/+:-]+)")
 
 
@@ -45,19 +48,21 @@ def _zone(text: str) -> str | None:
 def zones_above(table: InputTable) -> tuple[str | None, str | None]:
     """Return the zone of the table's times, and that of its site if it gives that as well."""
     details = dict(_details(table))
-    named = [details[key] for key in _ZONE_KEYS if key in details]
+    seconds = details.get("utcoffsetseconds", "")  # holds for every row, whatever zone is named
+    named = [f"{int(seconds) / 3600:g}"] if re.fullmatch(r"-?\d{1,5}", seconds) else []
+    named += [details[key] for key in _ZONE_KEYS if key in details]
     named += [name for line in lines_above(table) for name in _TIMES_ARE_IN.findall(line)]
     return next(filter(None, map(_zone, named)), None), _zone(details.get("localtimezone", ""))
 
 
 def unit_above(table: InputTable, column: int, alone: bool) -> str | None:
-    """Return the unit given for a column by its name; or for the table, if it stands `alone`."""
+    """Return the unit given for a column by its name; or for the table, if it can only be its."""
     details, name = list(_details(table)), squash(table.names[column])
     own = [value for key, value in details if key in (f"{name}unit", f"{name}units")]
-    if own or not alone:
+    if own or (not alone and any(map(unit_in, table.names[:_WIDEST]))):
         return unit_in(own[0]) if own else None
     units = {unit_named(value) or unit_in(value) for key, value in details if key in UNIT_NAMES}
-    titles = (line for line in lines_above(table) if not re.search(r"\d\s*[kM]?W", line))
+    titles = (line for line in lines_above(table) if alone and not _RATING.search(line))
     said = (word for line in titles for word in re.findall(r"(?:\bin |[(\[])([\w/²^-]+)", line))
     units = (units - {None}) or ({unit_named(word) for word in said} - {None})
     return units.pop() if len(units) == 1 else None

@@ -1,7 +1,8 @@
 """Green Button XML (NAESB ESPI), in which North American utilities give customers their readings.
 
 It is an Atom feed. Links tie each IntervalBlock to a MeterReading, and that to the ReadingType
-which gives its unit and direction. Times are seconds since 1970 in UTC.
+which gives its unit and direction. Times are seconds since 1970 in UTC. The library
+greenbutton-objects is not used, since it expands entities and sets no limits.
 """
 
 from array import array

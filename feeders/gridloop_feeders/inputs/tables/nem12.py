@@ -1,7 +1,8 @@
 """NEM12, the interval data of Australian meters.
 
 A 200 record opens a channel, each 300 record holds one day of it, and 400 records give the quality
-of parts of that day. Times are market time, UTC+10 all year.
+of parts of that day. Times are market time, UTC+10 all year. The library nemreader is not
+used, since it passes over a faulty record with no more than a line in its log.
 """
 
 from array import array

@@ -12,19 +12,18 @@ from gridloop_feeders.base.names import listing, quoted
 from gridloop_feeders.inputs.settings import Stamp
 from gridloop_feeders.inputs.tables.header import SAMPLE_ROWS, Row
 from gridloop_feeders.inputs.tables.table import Batch, Convention, InputTable
+from gridloop_feeders.inputs.tables.time_columns import at_midnight, role_of
 from gridloop_feeders.inputs.tables.units import unit_in
 from gridloop_feeders.inputs.times.stamps import (
     DAY_US,
     HOUR_US,
     MINUTE_US,
     parse_clock,
-    stamp_kind,
 )
 
 _SLOTS_A_DAY = (24, 48, 96, 144, 288)
 _CLOCK = re.compile(r"\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?", re.IGNORECASE)
 _NUMBERED = re.compile(r"(\D{0,20})(\d{1,3})(\D{0,20})")  # as "HE 7", "hh_13" or "7"
-_WHOLE_DAY = re.compile(r"[ T]0?0:00(:00(\.0+)?)?$")
 
 
 def rows_where(table: InputTable, where: Mapping[str, object]) -> InputTable:
@@ -89,8 +88,9 @@ def days_across(table: InputTable, chosen: int | None) -> InputTable:
     if stamp is None or chosen in slots:
         return table
     others = [column for column in range(len(table.names)) if column not in slots]
-    kinds = {stamp_kind(_WHOLE_DAY.sub("", cell)) for c in others for cell in table.cells(c)[:5]}
-    if "date" not in kinds or kinds & {"both", "clock"}:
+    roles = {role_of(table, column) for column in others}
+    timed = any(role_of(table, c) == "both" and not at_midnight(table, c) for c in others)
+    if timed or roles & {"clock", "hour", "hhmm"} or not roles & {"date", "both", "day", "doy"}:
         return table
     clocks = [f"{us // HOUR_US:02}:{us % HOUR_US // MINUTE_US:02}" for us in slots.values()]
     clock, value = len(others), len(others) + 1

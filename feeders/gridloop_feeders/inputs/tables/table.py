@@ -28,8 +28,9 @@ MAX_COLUMNS = 100_000
 _BATCH_ROWS = 100_000
 _HEADER_ROWS = 4  # that may stand above the one with the names
 UNIT_NAMES = (
+    *("valueunit", "valueunits"),
     *("unit", "units", "uom", "unitofmeasure", "unitofmeasurement", "usageunit", "measurementunit"),
-    *("einheit", "eenheid", "unité", "unidad", "enhet"),
+    *("einheit", "eenheid", "unité", "unite", "unidad", "enhet"),
 )
 NumberedRow = tuple[int, Row]
 

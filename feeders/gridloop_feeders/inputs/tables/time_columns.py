@@ -36,6 +36,11 @@ _TIMELIKE = re.compile(
     r"\b(time|date|stamp|epoch|unix|posix|utc|zeit|uhrzeit|datum)(time|stamp|stempel)?\b|^ts?$"
 )
 _MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?$")
+# Around an hour's number, as in "HE07" or, for the hour that comes twice, "02X".
+HOUR_MARKS = r"^HE? ?| ?(\*|X|DST)$"
+_OF_THE_RECORD = re.compile(
+    "revis|modified|created|publish|issued|export|ingest"
+)  # not of its value
 _ZONES = set(ZONE_HOURS) - {"Z"}
 _SEARCHED = 64  # columns at each end of a wide table
 
@@ -71,6 +76,11 @@ def holds_intervals(cells: Sequence[str]) -> bool:
     return len({parts[3] for parts in found}) > min(max(len(cells) // 2, 2), 20)
 
 
+def at_midnight(table: InputTable, column: int) -> bool:
+    """Say whether a column's times are all midnight, as when a program writes out dates."""
+    return all(map(_MIDNIGHT.search, table.cells(column)))
+
+
 def header_words(table: InputTable, column: int) -> str:
     """Return the words in a column's name, in lower case and parted by spaces."""
     return " ".join(re.findall("[A-Z]?[a-zé]+|[A-Z]+", table.names[column])).lower()
@@ -93,6 +103,8 @@ def role_of(table: InputTable, column: int, certain: bool = False) -> str | None
     cells, name = table.cells(column), table.names[column]
     if holds_intervals(cells):
         cells = [re.sub(INTERVAL, r"\1", cell) for cell in cells]
+    if _named_role(name) == "hour":
+        cells = [re.sub(HOUR_MARKS, "", cell) for cell in cells]
     timelike = certain or _is_timelike(table, column)
     values = _numbers(cells)
     ordered = len(set(values)) > 1 and len({a < b for a, b in pairwise(values) if a != b}) == 1
@@ -138,13 +150,15 @@ def find_time_columns(table: InputTable, given: Sequence[int] = ()) -> tuple[Tim
 def _combine(table: InputTable, roles: TimeColumns) -> TimeColumns:
     suffixes = [c for c in roles if roles[c] == "clock" and table.cells(c)[0].isalpha()]
     roles = {column: role for column, role in roles.items() if column not in suffixes}
+    own = {c: r for c, r in roles.items() if not _OF_THE_RECORD.search(header_words(table, c))}
+    roles = own if {"both", "date"} & set(own.values()) else roles
     # A query's range or the time of the export stands in every row, and dates none of them.
     varied = {c: role for c, role in roles.items() if len(set(table.cells(c))) > 1}
     if {"both", *EPOCH_US} & set(varied.values()) or {"date", "clock"} <= set(varied.values()):
         roles = {c: r for c, r in roles.items() if c in varied or r not in ("both", *EPOCH_US)}
     first: dict[str, int] = {}
     for column, role in roles.items():
-        midnights = role == "both" and all(map(_MIDNIGHT.search, table.cells(column)))
+        midnights = role == "both" and at_midnight(table, column)
         beside_hours = midnights and {"clock", "hour", "period"} & set(varied.values())
         first.setdefault("date" if beside_hours else role, column)
     for whole in ("both", *EPOCH_US, "serial"):

@@ -16,6 +16,7 @@ from gridloop_feeders.inputs.settings import TimedFormat
 from gridloop_feeders.inputs.tables.table import Batch, InputTable
 from gridloop_feeders.inputs.tables.time_columns import (
     EPOCH_US,
+    HOUR_MARKS,
     TimeColumns,
     dayfirst_in_header,
     holds_intervals,
@@ -28,6 +29,7 @@ from gridloop_feeders.inputs.times.stamps import (
     MINUTE_US,
     NO_DAY,
     NO_OFFSET,
+    NO_YEAR,
     SECOND_US,
     YEARS,
     Days,
@@ -36,7 +38,6 @@ from gridloop_feeders.inputs.times.stamps import (
     parse_offset,
     split_stamp,
 )
-from gridloop_feeders.inputs.times.typical_years import TYPICAL_LEAP_YEAR
 from gridloop_feeders.inputs.times.zones import (
     find_zone,
     micros,
@@ -84,15 +85,15 @@ class TimeReader:
             self._dayfirst = dayfirst_in_header(self._table, columns)
         count = len(batch.rows)
         self._rows += count
-        texts = [self._starts(batch, c) for c, role in columns.items() if role in TEXT_ROLES]
-        if texts:
-            times = self._texts(texts, dated=bool({"both", "date"} & set(columns.values())))
+        cells = {column: self._bare(batch, column, role) for column, role in columns.items()}
+        if texts := {c: role for c, role in columns.items() if role in TEXT_ROLES}:
+            times = self._texts([cells[column] for column in texts], list(texts.values()))
         else:
             offset = 0 if set(columns.values()) & set(EPOCH_US) else NO_OFFSET
             offsets = np.full(count, offset, np.int16)
             times = Times(np.zeros(count, np.int64), offsets, np.zeros(count, bool))
         parts = {
-            role: self._table.number_reader(self._form.decimal).read(batch.cells[column])[0]
+            role: self._table.number_reader(self._form.decimal).read(cells[column])[0]
             for column, role in columns.items()
             if role not in TEXT_ROLES
         }
@@ -106,17 +107,24 @@ class TimeReader:
         times.local_us[times.bad] = 0
         return times
 
-    def _starts(self, batch: Batch, column: int) -> pa.Array:
-        """Return a column's times; of an interval, its start."""
-        if holds_intervals(self._table.cells(column)):
-            return pc.replace_substring_regex(batch.cells[column], INTERVAL, r"\1")
-        return batch.cells[column]
+    def _bare(self, batch: Batch, column: int, role: str) -> pa.Array:
+        """Return a column's cells: of an interval its start, and of an hour its number."""
+        cells = batch.cells[column]
+        if role in TEXT_ROLES and holds_intervals(self._table.cells(column)):
+            return pc.replace_substring_regex(cells, INTERVAL, r"\1")
+        if role == "hour" and pa.types.is_string(cells.type):
+            distinct = cells.dictionary_encode()
+            return pc.replace_substring_regex(distinct.dictionary, HOUR_MARKS, "").take(
+                distinct.indices
+            )
+        return cells
 
-    def _texts(self, cells: list[pa.Array], dated: bool) -> Times:
+    def _texts(self, cells: list[pa.Array], roles: list[str]) -> Times:
+        dated = bool({"both", "date"} & set(roles))
         if len(cells) == 1 and pa.types.is_timestamp(cells[0].type):
             return self._typed(cells[0])
         cells = [pc.utf8_trim_whitespace(c.cast(pa.string()).fill_null("")) for c in cells]
-        if len(cells) > 1:
+        if len(cells) > 1 and (roles[0] == "date" or self._form.time_format):
             cells[0] = pc.replace_substring_regex(cells[0], r"[ T]00:00(:00(\.0+)?)?$", "")
         text = pc.binary_join_element_wise(*cells, " ") if len(cells) > 1 else cells[0]
         if self._form.time_format:
@@ -263,7 +271,7 @@ def _sum_of_parts(parts: dict[str, np.ndarray]) -> np.ndarray:
         total = total + np.rint((parts["serial"] - _SERIAL_1970) * 86400) * SECOND_US
     if "year" in parts or "month" in parts:
         day = parts["day" if "month" in parts else "doy"]
-        year, month = parts.get("year", np.array(TYPICAL_LEAP_YEAR)), parts.get("month", 1)
+        year, month = parts.get("year", np.array(NO_YEAR)), parts.get("month", 1)
         valid = (year >= YEARS.start) & (year < YEARS.stop) & (month >= 1) & (month <= 12)
         months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
         first, end = (

@@ -11,6 +11,7 @@ HOUR_US = 60 * MINUTE_US
 DAY_US = 24 * HOUR_US
 NO_OFFSET = -32768  # in place of minutes east of UTC
 NO_DAY = -(10**6)  # in place of days since 1970
+NO_YEAR = 1904  # stands in for the year of a date that has none; a leap year
 YEARS = range(1900, 2200)
 ZONE_HOURS = {
     "Z": 0, "UTC": 0, "GMT": 0, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6,
@@ -22,7 +23,7 @@ ZONE_HOURS = {
 # "14:30-14:45" or "... 14:30 to ... 14:45", for both Python's and Arrow's regular expressions.
 INTERVAL = (
     r"(\d:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?(?:Z|[-+]\d\d:\d\d)?)"
-    "[ \xa0]*([-–/~]|to|bis|tot)([^:]{0,30}[0-9]:[0-9][0-9].*)$"
+    "(?: ?[(][A-Z]+[)])?[ \xa0]*([-–/~]|to|bis|tot)([^:]{0,30}[0-9]:[0-9][0-9].*)$"
 )
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -38,6 +39,9 @@ _CLOCK_INSIDE = re.compile(
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T _:-]?(\d\d)(\d\d)?(\d\d)?(Z|[-+]\d{4})?)?")
 # After a time of day: the name of its zone, "(CEST)", or a mark on the hour that comes twice.
 _REMARK = re.compile(r"(?<=\d{4})\s*\([^()]*\)$|(?<=[\dZ])\[[\w/+-]+\]$|(?<=:\d\d)\s*(?:DST|\*)$")
+_YEARLESS = re.compile(
+    r"\d\d?[-/]\d\d?|\d\d?\.\d\d?\.|[A-Za-z]{3,9} \d\d?,?|\d\d?[- ][A-Za-z]{3,9},?"
+)
 _WEEKDAY = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|\bat\b|(?<=\d)(?:st|nd|rd|th)\b")
 
 
@@ -126,8 +130,9 @@ def split_stamp(text: str) -> tuple[str, str]:
         year, month, day, hour, minute, second, zone = compact.groups("")
         return f"{year}-{month}-{day}", hour and f"{hour}:{minute or 0}:{second or 0}{zone}"
     if found := _CLOCK_INSIDE.search(text):
-        return f"{text[: found.start()].rstrip('Tt_')} {text[found.end() :]}".strip(), found[0]
-    day, _, clock = text.partition(" ")
+        day = f"{text[: found.start()].rstrip('Tt_')} {text[found.end() :]}".strip()
+        return f"{day} {NO_YEAR}" if _YEARLESS.fullmatch(day) else day, found[0]
+    day, _, clock = re.sub(r"(?<=\d)T(?=\d)", " ", text).partition(" ")
     return (day, clock) if parse_date(day) else (text, "")
 
 
