@@ -146,7 +146,7 @@ class OpenDSS:
 
     _engine = None
 
-    def __init__(self, master):
+    def __init__(self, master, solve=True):
         from opendssdirect import dss
 
         if OpenDSS._engine is None:
@@ -155,14 +155,22 @@ class OpenDSS:
         self.dss = OpenDSS._engine
         self.dss(f'redirect "{master}"')
         self.dss("set maxiterations=200 maxcontroliter=200 tolerance=1e-6")
-        self.dss("solve")
+        if solve:
+            self.dss("solve")
 
     def series(self, mode, step_s, steps, start_s=0.0):
-        """Yield after each step of its own time series. It moves its clock before it solves."""
+        """Yield after each step of its own time series, which ends early if its controls hunt.
+
+        It moves its clock before it solves.
+        """
         self.dss(f"set mode={mode} number=1 stepsize={step_s}s")
-        self.dss.Solution.DblHour((start_s - step_s) / 3600)
+        self.dss(f"set hour={start_s // 3600:.0f} sec={start_s % 3600 - step_s}")
         for step in range(steps):
-            self.dss.Solution.Solve()
+            try:
+                self.dss.Solution.Solve()
+            except self.dss.DSSException as error:
+                assert "Max Control Iterations" in str(error)
+                return
             assert self.dss.Solution.Converged()
             yield step
 

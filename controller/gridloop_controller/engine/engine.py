@@ -56,6 +56,7 @@ class ControlSpec:
     substation: SubstationSettings | None = None
     metered: Network | None = None  # whose names measurements have, if `grid` is another model
     remote_inverters: bool = False  # some take only kvar and kW, and follow no curve
+    run_by_model: frozenset[str] = frozenset()  # ids of the devices that obey no setpoint
 
 
 class Engine:
@@ -183,6 +184,10 @@ class Engine:
         match command:
             case cmd.SetMode(loads=None, voltage=None):
                 raise cmd.Refused("Name a mode for loads or for voltage.")
+            case cmd.SetMode(voltage=str()) if self._spec.run_by_model:
+                raise cmd.Refused("The model's own controls run its devices for the whole run.")
+            case cmd.Override(device=device) if device in self._spec.run_by_model:
+                raise cmd.Refused("The model's own controls run that device.")
             case cmd.SetMode(loads=loads, voltage=voltage):
                 asked = msgspec.structs.replace(self._spec.settings, voltage=voltage or "off")
                 if voltage is not None:

@@ -68,9 +68,9 @@ def build_voltage_control(
         from gridloop_controller.opf.regulation import NeighbourControl
 
         return NeighbourControl(grid, settings.opf, seed)
-    if mode not in ("off", "ieee1547", "local", "coordinated"):
+    if mode not in ("off", "model", "ieee1547", "local", "coordinated"):
         raise ValueError(f"{mode!r} is not a mode of volt/var control")
-    if mode == "off" or not len(grid.inverters):
+    if mode in ("off", "model") or not len(grid.inverters):
         return Off(grid)
     if mode == "ieee1547":
         return Ieee1547Control(grid, settings.ieee1547, timing)

@@ -21,8 +21,8 @@ class ControlSettings(Section, frozen=True):
     voltage: Annotated[
         str,
         doc(
-            "`off`, `ieee1547`, `local`, `coordinated`, `distributed`, or a class of your own "
-            "as `file.py:Class`."
+            "`off`, `ieee1547`, `local`, `coordinated`, `distributed`, `model` for the model's "
+            "own controls, or a class of your own as `file.py:Class`."
         ),
     ] = "ieee1547"
     options: Annotated[dict[str, Any], doc("Keyword arguments for a class of your own.")] = (

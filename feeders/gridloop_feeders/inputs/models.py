@@ -16,6 +16,13 @@ def read_model(model: str | Path, coordinates: Path | None = None) -> Script:
         reader.read(Path(model))
     if coordinates:
         reader.read_coordinates(Path(coordinates))
-    commands, origins = tuple(reader.commands), tuple(reader.origins)
-    dropped = tuple(sorted(reader.dropped))
-    return Script(commands, reader.places, str(model), origins, reader.notes(), dropped)
+    return Script(
+        commands=tuple(reader.commands),
+        places=reader.places,
+        name=str(model),
+        origins=tuple(reader.origins),
+        notes=reader.notes(),
+        dropped=tuple(sorted(reader.dropped)),
+        monitors=tuple(reader.monitors),
+        mode=reader.mode,
+    )

@@ -9,7 +9,7 @@ from gridloop_feeders.base.arrays import Indices
 from gridloop_feeders.base.errors import InputError, problem
 from gridloop_feeders.inputs.recording import MAX_VALUES
 from gridloop_feeders.model.trace import Trace
-from gridloop_feeders.opendss.equipment import Shape
+from gridloop_feeders.opendss.shapes import Shape
 
 
 def shape_trace(

@@ -9,7 +9,7 @@ import numpy as np
 
 from gridloop_feeders.opendss.choices import wrong_choice
 from gridloop_feeders.opendss.contexts import borrow_context, release_circuit
-from gridloop_feeders.opendss.protection import PROTECTION, protection_held
+from gridloop_feeders.opendss.protection import PROTECTION, protective_devices
 from gridloop_feeders.opendss.script import Script
 from gridloop_feeders.opendss.syntax import quote, split
 
@@ -18,17 +18,23 @@ __all__ = ["build_circuit", "compiled", "operate_switch", "release_circuit", "se
 MAX_ITERATIONS = 200
 TOLERANCE_PU = 1e-6
 
-_DEVICES = ("PVSystem", "Storage")
-_DEVICE_CONTROLS = ("InvControl", "ExpControl", "StorageController")
+DEVICES = ("PVSystem", "Storage")
+DEVICE_CONTROLS = ("InvControl", "ExpControl", "StorageController")
+
+_CONTROLS = ("RegControl", "CapControl", "GenDispatcher", *DEVICE_CONTROLS, *PROTECTION)
 _CONTROLS_HUNT = 485  # OpenDSS's error number
 _CONTROLS_OFF = -1
 _VARIABLE_LOAD = 0
+_HOLDS_VOLTAGE = 3  # a generator's model
+_DAMPING = 3  # a loop converges below a gain of 2, so the first try that does has over 2/3
+_MOST_DAMPINGS = 8
 
 
 def build_circuit(script: Script, own_devices: bool = False) -> Any:
     """Return an AltDSS context that holds the circuit, solved with its controls settled.
 
-    Its PVSystem and Storage elements and their controls are left out, unless `own_devices`.
+    Its PVSystem and Storage elements and their controls are left out. With `own_devices` they
+    stay, and every control is where the model leaves it, as at the start of OpenDSS's time series.
     Give it to `release_circuit` when it is no longer needed.
     """
     dss = borrow_context()
@@ -58,12 +64,13 @@ def settle(dss: Any, script: Script, own_devices: bool = False) -> list[str]:
 
     try:
         notes = _take_over(dss, own_devices)
-        left_out = [] if own_devices else disable(dss, *_DEVICES)
+        left_out = [] if own_devices else disable(dss, *DEVICES)
         dss("makebuslist")
         _open_disabled_ties(dss)
-        notes += _solve(dss, script, left_out)
+        held = _CONTROLS if own_devices else PROTECTION
+        notes += _solve(dss, script, left_out, held)
         if disable(dss, "SwtControl"):  # its switch stays as it is until an event operates it
-            _solve(dss, script, left_out)
+            _solve(dss, script, left_out, held)
     except DSSException as error:
         what = f"OpenDSS cannot solve it: {_reason(error)}"
         raise script.error(None, what, "Correct the element that it names.") from None
@@ -76,6 +83,48 @@ def operate_switch(dss: Any, name: str, closed: bool) -> None:
     member = getattr(dss, {"autotrans": "AutoTrans"}.get(kind, kind.capitalize()))[short]
     for terminal in range(1, member.NumTerminals() + 1):
         (member.Close if closed else member.Open)(terminal, 0)
+
+
+def damp_generators(dss: Any) -> bool:
+    """Solve again with smaller steps in the vars of generators that hold a voltage.
+
+    OpenDSS sizes those steps by the bus's own admittance, so beside a switch they swing for ever.
+    Their size does not change the solution. Return whether there now is one.
+    """
+    holding = [each for each in enabled(dss.Generator) if int(each.Model) == _HOLDS_VOLTAGE]
+    factors = [generator.PVFactor for generator in holding]
+    for power in (*range(1, _MOST_DAMPINGS + 1), 0) if holding else ():
+        for generator, factor in zip(holding, factors, strict=True):
+            generator.PVFactor = factor / _DAMPING**power
+        dss.Solution.SolveNoControl()
+        if _is_solved(dss):
+            return True
+    return False
+
+
+def enabled(collection: Any) -> list[Any]:
+    return [member for member in collection if member.Enabled]
+
+
+def load_multiplier(load: Any, loadmult: float) -> float:
+    """Return what `set loadmult` does to this load."""
+    return loadmult if load.Status == _VARIABLE_LOAD else 1.0
+
+
+@contextmanager
+def controls_held(dss: Any, classes: tuple[str, ...] = PROTECTION) -> Iterator[None]:
+    """Keep these controls from acting meanwhile, and from closing what the model has opened.
+
+    OpenDSS returns each enabled control to its normal state whenever the mode is set.
+    """
+    names = _switch_off(dss, [m for kind in classes for m in enabled(getattr(dss, kind))])
+    try:
+        yield
+    finally:
+        if names:
+            dss.Command("var")  # any command clears the engine's abort flag
+        for name in names:
+            dss.EnableElement(name)
 
 
 def disable(dss: Any, *classes: str) -> list[Any]:
@@ -91,7 +140,7 @@ def _compile(dss: Any, script: Script) -> None:
 
     for index, command in enumerate((*script.commands, "makebuslist")):
         try:
-            with protection_held(dss) if command == "solve" else nullcontext():
+            with controls_held(dss) if command == "solve" else nullcontext():
                 dss.Command(command)
         except DSSException as error:
             if command != "solve":  # the model's own iteration limits may be too low
@@ -117,9 +166,10 @@ def _reason(error: Any) -> str:
 def _take_over(dss: Any, own_devices: bool) -> list[str]:
     notes = []
     if not own_devices:
-        disable(dss, *_DEVICE_CONTROLS)
+        disable(dss, *DEVICE_CONTROLS)
+        _switch_off(dss, [each for each in protective_devices(dss) if _guards_a_device(each)])
     solution = dss.Solution
-    controls = ("RegControl", "CapControl", "GenDispatcher", *_DEVICE_CONTROLS, *PROTECTION)
+    controls = [member for kind in _CONTROLS for member in enabled(getattr(dss, kind))]
     if solution.ControlMode == _CONTROLS_OFF and _switch_off(dss, controls):
         notes.append(
             "The model sets controlmode=off, so none of its controls acts, "
@@ -127,19 +177,23 @@ def _take_over(dss: Any, own_devices: bool) -> list[str]:
         )
     if solution.LoadMult != 1:  # folded into the loads, so that their kW is what they draw
         for load in dss.Load:
-            if load.Status == _VARIABLE_LOAD:
-                kw, kvar = load.kW * solution.LoadMult, load.kvar * solution.LoadMult
-                load.kW, load.kvar = kw, kvar
+            scale = load_multiplier(load, solution.LoadMult)
+            load.kW, load.kvar = load.kW * scale, load.kvar * scale
         solution.LoadMult = 1
     return notes
 
 
-def _switch_off(dss: Any, classes: tuple[str, ...]) -> bool:
+def _guards_a_device(protection: Any) -> bool:
+    ends = (protection.MonitoredObj, protection.SwitchedObj)
+    return any(end is not None and end.FullName().partition(".")[0] in DEVICES for end in ends)
+
+
+def _switch_off(dss: Any, controls: list[Any]) -> list[str]:
     """Disable controls without editing them, which would return their switches to normal."""
-    names = [m.FullName() for kind in classes for m in getattr(dss, kind) if m.Enabled]
+    names = [control.FullName() for control in controls]
     for name in names:
         dss.DisableElement(name)
-    return bool(names)
+    return names
 
 
 def _open_disabled_ties(dss: Any) -> None:
@@ -155,12 +209,14 @@ def _open_disabled_ties(dss: Any) -> None:
             operate_switch(dss, f"line.{line.Name}", closed=False)
 
 
-def _solve(dss: Any, script: Script, devices: list[Any]) -> list[str]:
+def _solve(dss: Any, script: Script, devices: list[Any], held: tuple[str, ...]) -> list[str]:
     """Solve the model as it is written: no fuse blows here, where no run would tell of it."""
-    with protection_held(dss):
+    with controls_held(dss, held):
         _give_bases(dss)
         notes = _snapshot(dss)
         if not _is_solved(dss) and _ground_islands(dss):
+            notes = _snapshot(dss)
+        if not _is_solved(dss) and damp_generators(dss):
             notes = _snapshot(dss)
         if not _is_solved(dss) and devices:
             notes = _snapshot_with(dss, devices)

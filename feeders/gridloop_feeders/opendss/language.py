@@ -91,6 +91,14 @@ def name_arguments(arguments: list[Argument], words: Vocabulary, what: str) -> l
     return named
 
 
+def made_safe(kind: str, argument: Argument) -> Argument:
+    """A fuse's `action` makes the engine write beyond its memory. `state` means the same."""
+    if (kind, argument.name) != ("fuse", "action"):
+        return argument
+    state = {"c": "closed", "o": "open"}.get(argument.value[0].lower(), argument.value)
+    return Argument("state", " ".join([state] * 3))
+
+
 def is_wanted(kind: str, argument: Argument) -> bool:
     """Say whether to pass a property on, and refuse one that cannot be honoured."""
     name, value = argument

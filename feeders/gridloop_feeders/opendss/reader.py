@@ -32,6 +32,7 @@ PLACE_MARK = "!setbusxy "  # a comment, since OpenDSS refuses coordinates of a b
 
 _SET_FREQUENCY = "set defaultbasefrequency="
 _USUAL_HZ = "60"
+_TIME_SERIES = {"d": "daily", "da": "daily", "y": "yearly", "ye": "yearly", "du": "duty"}
 _VARIABLE = re.compile(r"@[^.^]*")
 
 
@@ -41,6 +42,8 @@ class Reader:
         self.origins: list[tuple[str, int]] = []
         self.places: Places = {}
         self.dropped: set[str] = set()  # options and properties that the engine is not given
+        self.monitors: dict[str, None] = {}
+        self.mode: str | None = None
         self._folder = Folder(master.parent)
         self._language = words.language()
         self._inline = Inliner(self._folder)
@@ -207,7 +210,8 @@ class Reader:
     def _write(self, verb: str, target: str, arguments: list[Argument]) -> None:
         kind = self._active.partition(".")[0]
         if kind == "monitor":  # the run has a record of its own
-            self.dropped.add("monitors")
+            if verb == "new":
+                self.monitors[target.partition(".")[2].lower()] = None
             return
         known = self._language.properties[kind]
         if renamed := words.RENAMED_PROPERTIES.get(kind):
@@ -219,7 +223,7 @@ class Reader:
                 continue
             for inlined in self._inline(self._active, argument):
                 meant, remark = as_meant(kind, inlined)
-                kept.append(meant)
+                kept.append(words.made_safe(kind, meant))
                 if remark:
                     self._remark(remark)
         self._emit(f"{verb} {quote(target)} {join(kept)}".rstrip())
@@ -242,7 +246,9 @@ class Reader:
                 self._remark("load growth by `year` is not applied.")
             elif name == "mode":
                 snapshot = value.lower().startswith("s")
-                if not snapshot:
+                if series := _TIME_SERIES.get(value.lower()[:2]):
+                    self.mode = series
+                elif not snapshot:
                     self.dropped.add(f"set mode={value.lower()[:20]}")
             elif name != "year":
                 self.dropped.add(f"set {name}")
@@ -271,8 +277,9 @@ class Reader:
         self.origins = [self.origins[i] for i in kept]
         self._defined.clear()
         self.places.clear()
+        self.monitors.clear()
         self._inline = Inliner(self._folder)
-        self._active, self._solves = "", 0
+        self._active, self._solves, self.mode = "", 0, None
 
     def _redirect(self, command: str, arguments: list[Argument]) -> None:
         self._include(self._file(arguments), stay=command == "compile")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from gridloop_feeders.base.errors import InputError, problem
 from gridloop_feeders.opendss.coordinates import Places
 from gridloop_feeders.opendss.reader import PLACE_MARK
-from gridloop_feeders.opendss.syntax import quote
+from gridloop_feeders.opendss.syntax import quote, split
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,19 @@ class Script:
     origins: tuple[tuple[str, int], ...] = field(default=(), compare=False)  # file and line
     notes: tuple[str, ...] = field(default=(), compare=False)  # what was assumed or skipped
     dropped: tuple[str, ...] = field(default=(), compare=False)  # options that were not passed on
+    monitors: tuple[str, ...] = field(default=(), compare=False)  # nor were these
+    mode: str | None = None  # the kind of time series that the model asks for, if any
 
     def text(self) -> str:
         """Return one flat .dss file, which `read_script` reads back to the same circuit."""
         places = (f"{PLACE_MARK}{quote(bus)} {x!r} {y!r}" for bus, (x, y) in self.places.items())
-        return "\n".join(("clear", *self.commands, *places, ""))
+        mode = [f"set mode={self.mode}"] if self.mode else []
+        return "\n".join(("clear", *self.commands, *mode, *places, ""))
+
+    def option(self, name: str) -> str | None:
+        """Return the value, in lower case, that the model last sets this option to."""
+        given = [command for command in self.commands if command.startswith(f"set {name}=")]
+        return split(given[-1])[1].value.lower() if given else None
 
     def mentions(self, *words: str) -> bool:
         """Say whether any command holds one of these lower-case words."""

@@ -1,17 +1,24 @@
 """An OpenDSS circuit stepped through time, with one constant-power load for each device site."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gridloop_feeders.base.arrays import Mask, Phasors, Vector
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.network import Site
-from gridloop_feeders.opendss.engine import build_circuit, operate_switch, release_circuit
+from gridloop_feeders.opendss import engine, members
+from gridloop_feeders.opendss.protection import Operation, ProtectionWatch
 from gridloop_feeders.opendss.script import Script
+from gridloop_feeders.opendss.unhonoured import ModelUse
+from gridloop_feeders.plant.model_clock import ModelClock
+from gridloop_feeders.plant.own_devices import OwnDevices
 
 _SITE_PREFIX = "gridloop_site_"
 # Each step starts from the last one's voltages, so this change between iterations leaves an error
 # of about 1e-5 pu at most.
 _STEP_TOLERANCE_PU = 5e-5
+_VARIABLE, _FIXED = 0, 1  # OpenDSS's numbers for a load's status
 _LONG_BESIDE = 2  # a step of this many times a control's delay leaves it time for all of its moves
 
 
@@ -27,16 +34,21 @@ def _site_command(index: int, site: Site) -> str:
 class Circuit:
     """The power flow of the plant. Regulators and capacitors act by their own controls."""
 
-    def __init__(self, script: Script, grid: Grid) -> None:
+    def __init__(self, script: Script, grid: Grid, use: ModelUse | None = None) -> None:
         from altdss import SetterFlags
         from dss import DSSException
 
         self._failure = DSSException
         self._in_place = SetterFlags.AvoidFullRecalc
         self._network = network = grid.network
-        self._dss = dss = build_circuit(script)
+        self._use = use = use or ModelUse()
+        self._dss = dss = engine.build_circuit(script, use.own_devices)
         self._solution = dss.Solution
-        dss.Load.Status = 0  # the load trace multiplies every load, those marked fixed too
+        # The load trace multiplies every load, and has the loads' shapes in it: OpenDSS, where it
+        # follows shapes, must leave those alone.
+        dss.Load.Status = _FIXED if use.mode else _VARIABLE
+        self.clock = ModelClock(dss, script, grid.timeline, use)
+        self.own = OwnDevices(dss, grid) if use.own_devices else None
         first_site, self._site_powers = len(dss.Load), (b"", b"")
         if grid.sites:
             dss("\n".join(_site_command(i, site) for i, site in enumerate(grid.sites)))
@@ -56,6 +68,10 @@ class Circuit:
         if np.array_equal(self._order, np.arange(len(order))):
             self._order = None
         self.closed = np.array([element.is_closed for element in network.elements])
+        self.tripped_s: dict[int, Phasors] = {}  # as in `SolvedVoltages`
+        self.hunting = False  # whether the controls found no rest in the last solve
+        self._protection = ProtectionWatch(dss)
+        self._operations: list[Operation] = []
         self._read_positions()
 
     def set_sites(self, kw: Vector, kvar: Vector) -> None:
@@ -65,29 +81,44 @@ class Circuit:
         if self._site_powers != before:  # setting kW changes kvar too
             self._sites._set_kvar(kvar, self._in_place)
 
-    def scale_loads(self, multiplier: float | Vector) -> None:
-        """Multiply the kW and kvar of every load by one number, or of each by its own."""
-        if isinstance(multiplier, float):
+    def scale_loads(self, multiplier: float | Vector, kvar: Vector | None = None) -> None:
+        """Multiply every load by one number, or each by its own. `kvar` gives theirs outright."""
+        loads = self._network.loads
+        if isinstance(multiplier, float) and kvar is None and not self._use.mode:
             self._solution.LoadMult = multiplier
-        elif len(multiplier):
+        elif len(loads.kw):
             self._solution.LoadMult = 1.0
-            self._loads._set_kW(self._network.loads.kw * multiplier, self._in_place)
-            self._loads._set_kvar(self._network.loads.kvar * multiplier, self._in_place)
+            self._loads._set_kW(loads.kw * multiplier, self._in_place)
+            self._loads._set_kvar(loads.kvar * multiplier if kvar is None else kvar, self._in_place)
+        self._dss.YMatrix.LoadsNeedUpdating = True  # which `solve_held` would not see for itself
 
-    def set_source(self, pu: float) -> None:
-        self._dss.Vsource[0].pu = pu
+    def set_source(self, pu: float | None) -> None:
+        """Hold the source at this voltage, or with None leave it to the model."""
+        self._dss.Vsource[0].pu = pu or self._network.source.pu
+        self.clock.hold_source(pu is not None)
 
     def operate(self, element: int, closed: bool) -> None:
-        operate_switch(self._dss, self._network.elements[element].name, closed)
-        self.closed = self.closed.copy()
-        self.closed[element] = closed
+        name = self._network.elements[element].name
+        engine.operate_switch(self._dss, name, closed)
+        self._protection.accept(name)
+        self._mark(element, closed, None)
+
+    def take_operations(self) -> list[Operation]:
+        """Return what the protection has done since the last call."""
+        operations, self._operations = self._operations, []
+        return operations
 
     def settle(self, step_s: float = 0.0) -> bool:
         """Let the controls come to rest at once.
 
         From then on they wait out their delays, unless steps are long beside every delay.
         """
-        converged = self.solve(0.0)
+        self.clock.set(0.0)
+        if self.own is not None:  # OpenDSS's time series starts wherever the controls are
+            self.static = self.clock.start_series()
+            return self.solve_held() or self.solve_held()
+        with engine.controls_held(self._dss):  # protection takes its time, and is then reported
+            converged = self._solve_controls(self._solution.SolveSnap)
         delays_s = [regulator.Delay for regulator in self._regulators]
         delays_s += [delay for c in self._capacitor_controls for delay in (c.Delay, c.DelayOff)]
         self.static = step_s >= _LONG_BESIDE * max(delays_s, default=np.inf) > 0
@@ -97,7 +128,8 @@ class Circuit:
 
     def follow_closely(self, tolerance_pu: float = _STEP_TOLERANCE_PU) -> None:
         """From now on each solve starts near its answer, so fewer iterations do."""
-        self._solution.Tolerance, self._solution.MinIterations = tolerance_pu, 1
+        if self.own is None:
+            self._solution.Tolerance, self._solution.MinIterations = tolerance_pu, 1
 
     def hold_taps(self, held: Mask) -> None:
         """Keep these regulators from acting on their relays, and let the others act."""
@@ -125,23 +157,28 @@ class Circuit:
     def solve_held(self) -> bool:
         """Solve the power flow with no control acting. Return whether it converged."""
         self._solution.SolveNoControl()
-        if not (converged := bool(self._solution.Converged)):
+        if not (converged := bool(self._solution.Converged) or engine.damp_generators(self._dss)):
             self.restart()
         return converged
 
     def solve(self, time_s: float) -> bool:
         """Solve the power flow and the controls that are due. Return whether it converged."""
-        solution = self._solution
-        hour, seconds = divmod(time_s, 3600.0)
-        solution.Hour, solution.Seconds = int(hour), seconds
+        return self._solve_controls(lambda: self.clock.solve(time_s))
+
+    def _solve_controls(self, solve: Callable[[], None]) -> bool:
+        solution, self.hunting, acted = self._solution, False, True
         try:
-            solution.SolveSnap()
+            solve()
+            acted = solution.ControlIterations > 1 or not solution.Converged
+            if not solution.Converged and engine.damp_generators(self._dss):
+                solution.SolveSnap()
             converged = bool(solution.Converged)
         except self._failure:  # the controls ran out of iterations
             self._dss("var")  # any command clears the engine's abort flag
-            converged = self.static and self.solve_held()  # a hunting control stops anywhere
-        if not converged or solution.ControlIterations > 1:
+            self.hunting = converged = self.solve_held()  # a hunting control stops anywhere
+        if acted:
             self._read_positions()
+            self._read_protection()
         if not converged:
             self.restart()
         return converged
@@ -161,7 +198,24 @@ class Circuit:
         return np.asarray(self._loads.TotalPowers())
 
     def close(self) -> None:
-        release_circuit(self._dss)
+        engine.release_circuit(self._dss)
+
+    def _read_protection(self) -> None:
+        for operation in self._protection.operations():
+            self._operations.append(operation)
+            for index, element in enumerate(self._network.elements):
+                if element.name == operation.element:
+                    admittance = members.admittance_of(self._protection.elements[element.name])
+                    is_open = bool(operation.open_phases)
+                    self._mark(index, not is_open, admittance if is_open else None)
+
+    def _mark(self, element: int, closed: bool, tripped_s: Phasors | None) -> None:
+        """Make new objects, since earlier readings keep the old ones."""
+        self.closed = self.closed.copy()
+        self.closed[element] = closed
+        self.tripped_s = {i: each for i, each in self.tripped_s.items() if i != element}
+        if tripped_s is not None:
+            self.tripped_s[element] = tripped_s
 
     def _read_positions(self) -> None:
         self.taps = np.array([r.TapNum for r in self._regulators], dtype=float)

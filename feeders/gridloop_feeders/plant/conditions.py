@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridloop_feeders.base.arrays import Mask, Vector
+from gridloop_feeders.base.arrays import Vector
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.plant.events import InverterTrip, LoadStep, MeterNoise, Switch, VoltageSag
 
@@ -31,7 +31,7 @@ class Conditions:
     source_pu: float | None
     load_factor: Vector | None  # for each load
     running: Vector  # 1 for each inverter that has not tripped
-    closed: Mask  # for each element
+    switches: dict[int, bool]  # whether each element that an event names is closed
     noise_pu: float
 
     @classmethod
@@ -39,7 +39,7 @@ class Conditions:
         network = grid.network
         source_pu, factor, noise_pu = None, None, 0.0
         running = np.ones(len(grid.inverters))
-        closed = np.array([element.is_closed for element in network.elements])
+        switches = {}
         for event in events:
             match event:
                 case VoltageSag():
@@ -53,7 +53,7 @@ class Conditions:
                     lines = [i for i, e in enumerate(network.elements) if e.kind == "line"]
                     names = [network.elements[i].name.removeprefix("line.") for i in lines]
                     name = event.line.lower().removeprefix("line.")
-                    closed[lines[_positions("line", [name], names)[0]]] = event.closed
+                    switches[lines[_positions("line", [name], names)[0]]] = event.closed
                 case MeterNoise():
                     noise_pu = float(np.hypot(noise_pu, event.noise_pu))
-        return cls(source_pu, factor, running, closed, noise_pu)
+        return cls(source_pu, factor, running, switches, noise_pu)

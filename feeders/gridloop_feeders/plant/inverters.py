@@ -19,7 +19,9 @@ from gridloop_feeders.plant.ride_through import NORMAL_PU, RideThrough
 class InverterFleet:
     """A step is `begin`, any number of tries of `respond`, of which the last counts, and `end`."""
 
-    def __init__(self, grid: Grid, settings: Ieee1547Settings) -> None:
+    def __init__(self, grid: Grid, settings: Ieee1547Settings, run_by_model: int = 0) -> None:
+        """The first `run_by_model` are OpenDSS's to run, and it trips none on its voltage."""
+        self._run_by_model = run_by_model
         inverters, step_s, legs = grid.inverters, grid.timeline.step_s, grid.site_legs
         self._inverters, self._rated_kw = inverters, np.minimum(inverters.kw, inverters.kva)
         self._own = Ieee1547(settings, inverters, step_s)
@@ -74,7 +76,7 @@ class InverterFleet:
             )
         if terminal_pu is not None and terminal_pu.min(initial=1) < self._limited_below_pu:
             kva = np.minimum(kva, self._kva_per_pu * terminal_pu)
-        return fit_circle(np.maximum(kw, 0), kvar * running, kva)
+        return fit_circle(np.maximum(kw, 0), self._inverters.possible_kvar(kvar) * running, kva)
 
     def notice(self, site_pu: Vector, leg_pu: Vector) -> None:
         """Take in a sudden change of the grid, which inverters answer within milliseconds."""
@@ -108,7 +110,9 @@ class InverterFleet:
 
     def _extremes(self, leg_pu: Vector) -> tuple[Vector, Vector]:
         site, first = self._inverters.site, self._first_leg
-        return np.minimum.reduceat(leg_pu, first)[site], np.maximum.reduceat(leg_pu, first)[site]
+        low, high = (pick.reduceat(leg_pu, first)[site] for pick in (np.minimum, np.maximum))
+        low[: self._run_by_model] = high[: self._run_by_model] = 1.0
+        return low, high
 
     def _ordered(self, terminal_pu: Vector | None) -> tuple[Vector, Vector]:
         """Return the kvar and the most kW that the settings in force ask for."""

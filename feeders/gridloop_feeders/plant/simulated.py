@@ -58,18 +58,24 @@ class SimulatedPlant:
         self._grid, self._external, self._read_loads = grid, spec.external, read_loads
         self._has_external = len(spec.external) > 0
         self._step_s = step_s = grid.timeline.step_s
-        self._circuit = Circuit(world.script, grid)
+        self._circuit = Circuit(world.script, grid, world.use)
+        self._own, self._timed = self._circuit.own, world.use.mode is not None
         self._losses = Losses(grid.network)
         self._relays = Relays(grid.network)
         self._load = Playback(world.load, step_s, grid.network.loads.kw)
+        self._load_kvar: tuple[Playback, Vector] | None = None
+        if (given := world.load_kvar) is not None:
+            self._load_kvar = Playback(given.trace, step_s, given.rated_kvar), given.rated_kvar
         self._solar = Playback(world.solar, step_s, grid.inverters.kw)
         self._loading = Loading(grid.network)
         self._scan_steps = max(round(_LOADING_SCAN_S / step_s), 1)
-        self._inverters = InverterFleet(grid, spec.fallback)
+        self._inverters = InverterFleet(
+            grid, spec.fallback, self._own.inverters if self._own else 0
+        )
         self._starts_on_curves, self._damping = spec.starts_on_curves, 0.5
         self._switchgear = Switchgear(self._circuit, self._relays, step_s)
         self._as_modelled, self._switched = self._circuit.closed, _EMPTY
-        self._source_pu = grid.network.source.pu
+        self._source_pu: float | None = None  # while an event or another simulator holds it
         self._energised: Vector | None = None  # for each site, once a section has been cut off
         self._loads_scaled_apart = world.load.column_of is not None
         self.schedule = Schedule(spec.events)
@@ -82,9 +88,11 @@ class SimulatedPlant:
     def step(self, step: int, outside: Outside) -> Reading:
         """Apply the traces at this step and the setpoints, if they are still valid, and solve."""
         time_s, circuit = step * self._step_s, self._circuit
+        if self._timed:
+            circuit.clock.set(time_s)
         if changes := self.schedule.advance(time_s):
             self._meet(Conditions.under(self.schedule.active, self._grid))
-        source_pu = self.conditions.source_pu or outside.source_pu or self._grid.network.source.pu
+        source_pu = self.conditions.source_pu or outside.source_pu or None
         if source_pu != self._source_pu:
             self._source_pu = source_pu
             circuit.set_source(source_pu)
@@ -97,7 +105,14 @@ class SimulatedPlant:
         notices = [Notice("scripted", text) for text in changes]
         self._switchgear.obey(acting)
         state, load, solar = self._drive(step, acting, outside.reports)
-        converged = self._solve(state, notices)
+        hunting, converged = circuit.hunting and step > 0, self._solve(state, notices)
+        for _ in range(_MOST_TURNS):
+            if not self._heed_protection(notices):
+                break
+            state, load, solar = self._drive(step, acting, outside.reports)
+            converged = self._solve(state, notices)
+        if circuit.hunting and not hunting:
+            notices.append(Notice("hunting", "The model's controls find no rest within a step"))
 
         self.chargers.deliver(state.car_kw)
         state.car_remaining_kwh = self.chargers.remaining_kwh
@@ -108,7 +123,10 @@ class SimulatedPlant:
         state.taps, state.capacitors = circuit.taps, circuit.capacitors
         voltage_v, leg_pu = self._read(state) if converged else (self._blank(state), None)
         notices += self._inverters.end(state.inverter_kvar, state.site_pu, leg_pu)
-        flow = SolvedVoltages(voltage_v, state.taps, circuit.closed)
+        if self._own is not None and converged:
+            self._own.read(state, self._sun_kw)
+            self._stored_kwh = state.battery_kwh
+        flow = SolvedVoltages(voltage_v, state.taps, circuit.closed, circuit.tripped_s)
         if converged and step % self._scan_steps == 0:
             state.loading_pu = self._loading.pu([flow])[0]
         return Reading(
@@ -194,16 +212,20 @@ class SimulatedPlant:
         time_s, grid = step * self._step_s, self._grid
         load, each_load = self._load.at(step)
         solar, each_solar = self._solar.at(step)
-        self._scale_loads(each_load)
+        self._scale_loads(step, each_load)
         self.chargers.move(time_s)
         running = self.conditions.running
         if self._energised is not None:
             running = running * self._energised[grid.inverters.site]
         if (in_service := self._inverters.in_service) is not None:
             running = running * in_service
-        self._sun_kw = np.minimum(grid.inverters.kw * each_solar, grid.inverters.kva)
-        available = self._sun_kw * running
-        self._inverters.begin(available, running, acting)
+        panel_kw, obeying = grid.inverters.kw * each_solar, running
+        if self._own is not None:
+            self._own.shine(panel_kw, running)
+            obeying = running * (np.arange(len(running)) >= self._own.inverters)
+        self._sun_kw = np.minimum(panel_kw, grid.inverters.max_kw)
+        available = self._sun_kw * obeying
+        self._inverters.begin(available, obeying, acting)
         state = Measurement(
             step=step,
             time_s=time_s,
@@ -253,20 +275,25 @@ class SimulatedPlant:
         self._set_inverters(state, *self._inverters.respond(self._inverters.terminal_pu))
         return state, load, solar
 
-    def _scale_loads(self, multiplier: float | Vector) -> None:
-        factor = self.conditions.load_factor
+    def _scale_loads(self, step: int, multiplier: float | Vector) -> None:
+        factor, kvar = self.conditions.load_factor, None
+        if self._load_kvar is not None:
+            playback, rated_kvar = self._load_kvar
+            kvar = rated_kvar * playback.at(step)[1] * (1 if factor is None else factor)
         self._loads_scaled_apart |= factor is not None
         if self._loads_scaled_apart:
             ones = np.ones(len(self._grid.network.loads.kw))
             multiplier = multiplier * (ones if factor is None else factor)
-        self._circuit.scale_loads(multiplier)
+        self._circuit.scale_loads(multiplier, kvar)
 
     def _batteries(self, acting: Setpoints | None) -> Vector:
         batteries = self._grid.batteries
         if acting is None or not batteries.ids:
             return np.zeros(len(batteries.ids))
         hours = self._step_s / 3600
-        return storage.possible_kw(batteries, self._stored_kwh, acting.battery_kw, hours)
+        kw = storage.possible_kw(batteries, self._stored_kwh, acting.battery_kw, hours)
+        kw[: self._own.batteries if self._own else 0] = 0
+        return kw
 
     def _use_inverter_reports(self, state: Measurement) -> None:
         inverters = self._reports[0]
@@ -319,14 +346,31 @@ class SimulatedPlant:
         return state.voltage_pu.astype(complex)
 
     def _meet(self, conditions: Conditions) -> None:
-        self.conditions = conditions
-        operated = np.flatnonzero(conditions.closed != self._circuit.closed)
-        for element in operated:
-            self._circuit.operate(int(element), bool(conditions.closed[element]))
-        if len(operated):
-            self._switched = np.flatnonzero(self._circuit.closed != self._as_modelled).astype(float)
-            self._feel_sudden_change()
-            self._find_dead_sites()
+        """Operate only switches whose events begin or end: what protection opened stays open."""
+        before, now, circuit = self.conditions.switches, conditions.switches, self._circuit
+        self.conditions, closed_before = conditions, circuit.closed
+        for element in sorted(before.keys() | now.keys()):
+            closed = now.get(element, bool(self._as_modelled[element]))
+            differs = closed != circuit.closed[element] or element in circuit.tripped_s
+            if before.get(element) != now.get(element) and differs:
+                circuit.operate(element, closed)
+        if circuit.closed is not closed_before:
+            self._follow_switching()
+
+    def _heed_protection(self, notices: list[Notice]) -> bool:
+        """Report what has operated in the last solve, and say whether anything has."""
+        operations = self._circuit.take_operations()
+        for each in operations:
+            data = {"device": each.device, "element": each.element, "open": list(each.open_phases)}
+            notices.append(Notice("protection", each.text, data))
+        if operations:
+            self._follow_switching()
+        return bool(operations)
+
+    def _follow_switching(self) -> None:
+        self._switched = np.flatnonzero(self._circuit.closed != self._as_modelled).astype(float)
+        self._feel_sudden_change()
+        self._find_dead_sites()
 
     def _feel_sudden_change(self) -> None:
         """Let inverters and regulators find a sag or an outage before they act in this step."""

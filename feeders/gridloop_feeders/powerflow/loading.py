@@ -64,6 +64,10 @@ class Loading:
         scale = self._stack.scale(Switching(flows[0].taps, in_service, flows[0].closed))[:, None]
         volts = self._stack.incidence @ np.array([flow.voltage_v for flow in flows]).T
         amps = scale[self._wires] * (self._primitive @ (scale * volts))
+        for column, flow in enumerate(flows):
+            for element, (_, flowing) in flow.tripped_amps(self._network).items():
+                rows = np.flatnonzero(self._stack.element[self._wires] == element)
+                amps[rows, column] = flowing[: len(rows)]
         by_power = np.abs(phases.sums @ (volts[self._wires] * amps.conj()))
         by_current = np.abs(amps[phases.first_conductor]) * self._base_v
         kva = np.where(phases.in_amperes[:, None], by_current, by_power) / 1e3

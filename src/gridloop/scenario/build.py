@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from gridloop.scenario.case import Case
+from gridloop.scenario.model_drive import ModelDrive
 from gridloop.scenario.own_model import read_own_model
 from gridloop.scenario.schema import Scenario
 from gridloop.scenario.user_files import class_file
@@ -22,7 +23,6 @@ from gridloop_feeders.inputs.models import read_model
 from gridloop_feeders.inputs.places import Places
 from gridloop_feeders.inputs.sessions import History, read_history, read_sessions
 from gridloop_feeders.inputs.settings import TraceSettings
-from gridloop_feeders.inputs.shapes import shape_trace
 from gridloop_feeders.inputs.stays import read_stays
 from gridloop_feeders.inputs.tables.text import file_size
 from gridloop_feeders.inputs.times.stamps import YEARS
@@ -33,7 +33,6 @@ from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.meters import metered_nodes
 from gridloop_feeders.model.timeline import Timeline
 from gridloop_feeders.model.trace import Trace
-from gridloop_feeders.opendss.equipment import model_devices, model_shapes
 from gridloop_feeders.opendss.extract import extract_network
 from gridloop_feeders.opendss.script import Script, with_source_pu
 from gridloop_feeders.plant.truth import World
@@ -91,6 +90,7 @@ class _Builder:
             self.timeline = timeline_of(scenario, path)
         self.script: Script | None = None
         self.places: Places | None = None
+        self.drive: ModelDrive | None = None
 
     def case(self) -> Case:
         scenario = self.scenario
@@ -107,7 +107,7 @@ class _Builder:
         self._check_controller()
         if self.problems.found:
             raise InputError(*dict.fromkeys(self.problems.found))
-        assert self.script and self.places and load[0] and solar[0]
+        assert self.script and self.places and self.drive and load[0] and solar[0]
         sites, limits = self.places.sites, scenario.feeder.voltage_limits_pu
         if dead := [
             s.bus for s, on in zip(sites, self.places.is_live(sites), strict=True) if not on
@@ -127,13 +127,30 @@ class _Builder:
             if history
             else {},
         )
-        world = World(self.script, grid, load[0], solar[0], sessions)
+        world = World(
+            script=self.script,
+            grid=grid,
+            load=load[0],
+            solar=solar[0],
+            sessions=sessions,
+            load_kvar=self.drive.load_kvar(),
+            use=self.drive.use,
+        )
         own_model = None
         if scenario.control.model is not None:
             script, believed, lacking = read_own_model(scenario, self.path, grid)
             own_model, self.notes = (script, believed), self.notes + lacking
         notes, synthetic = (tuple(dict.fromkeys(each)) for each in (self.notes, self.synthetic))
-        return Case(self.path, scenario, world, foresight, notes, synthetic, own_model)
+        return Case(
+            path=self.path,
+            scenario=scenario,
+            world=world,
+            foresight=foresight,
+            notes=notes,
+            synthetic=synthetic,
+            own_model=own_model,
+            run_by_model=self.drive.run_by_model(),
+        )
 
     def _read(self, reader: Callable[..., tuple[Found, list[str]]], *given: Any) -> list[Found]:
         """Return what a reader finds as a list of one, or of none if the file has problems."""
@@ -150,16 +167,17 @@ class _Builder:
         if feeder.source_pu is not None:
             script = with_source_pu(script, feeder.source_pu)
         self.script, self.places = script, Places(extract_network(script))
-        self.notes += [*script.notes, *self.places.network.notes]
+        self.drive = ModelDrive(self.scenario, self.path, script)
+        self.notes += [*script.notes, *self.places.network.notes, *self.drive.notes()]
 
     def _equipment(self) -> tuple[Inverters, Batteries]:
         solar, battery, places = self.scenario.solar, self.scenario.battery, self.places
-        if self.script is None or places is None:
+        if self.drive is None or places is None:
             for file in filter(None, (solar.inverters, battery.units, self.scenario.ev.chargers)):
                 with self.problems.collecting():
                     file_size(file)
             return Inverters.none(), Batteries.none()
-        own = model_devices(self.script)
+        own = self.drive.devices
         sites = places.add(own.sites)
         inverters = [replace(own.inverters, site=sites[own.inverters.site])]
         batteries = [replace(own.batteries, site=sites[own.batteries.site])]
@@ -222,14 +240,9 @@ class _Builder:
         section = getattr(self.scenario, kind)
         scale = getattr(section, "scale", 1.0)
         trace = self._trace(f"{kind}.trace", section.trace, names, kw)
-        if section.shapes and names is not None:
-            trace = next(iter(self._read(self._shapes, kind, section.shapes, len(names))), None)
-        elif section.trace is None:
-            trace = Trace.constant(1.0)
-            if kind == "solar" and names:
-                self.notes.append(
-                    "There is no [solar.trace], so the sun is at its full all the time."
-                )
+        if section.trace is None and self.drive and names is not None:
+            given = (self.drive.load,) if kind == "load" else (self.drive.solar, len(names))
+            trace = next(iter(self._read(*given)), None)
         trace = _scaled(trace, scale)
         if section.forecast and section.forecast.perfect:
             return trace, trace
@@ -267,27 +280,6 @@ class _Builder:
         if use.kind == "load":
             return _scaled(synthetic_load(timeline, seed), settings.scale)
         return _scaled(synthetic_sun(timeline, seed, settings.synthetic), settings.scale)
-
-    def _shapes(self, section: Driven, kind: str, count: int) -> tuple[Trace, list[str]]:
-        assert self.script
-        found, model = model_shapes(self.script), self.scenario.feeder.model
-        by_kind = found.loads if section == "load" else found.inverters
-        shape_of = np.append(by_kind[kind], np.full(count - len(by_kind[kind]), -1))
-        if not (shape_of >= 0).any():
-            others = [other for other, shapes in by_kind.items() if (shapes >= 0).any()]
-            remedy = f"Use {listing(others)}." if others else f"Give a [{section}.trace] instead."
-            what = f"the model gives no {kind} shape to any of them."
-            raise InputError(problem(self.path, f"`{section}.shapes`", what, remedy))
-        bare, notes = int((shape_of < 0).sum()), []
-        if bare and section == "solar":
-            commonest = np.bincount(shape_of[shape_of >= 0]).argmax()
-            shape_of[shape_of < 0] = commonest
-            notes.append(
-                f"{bare:,} inverters have no shape and follow {found.shapes[commonest].name}."
-            )
-        elif bare:
-            notes.append(f"{bare:,} loads have no {kind} shape and stay constant.")
-        return shape_trace(found.shapes, shape_of, kind, self.timeline.start, model), notes
 
     def _check_ids(self, *fleets: Inverters | Batteries | Sessions) -> None:
         counts = Counter(name for fleet in fleets for name in fleet.ids)

@@ -19,3 +19,4 @@ class Case:
     notes: tuple[str, ...] = ()  # what was assumed, filled or skipped while reading
     synthetic: tuple[str, ...] = ()  # which inputs are invented: "feeder", "load", "solar", "ev"
     own_model: tuple[Script, Grid] | None = None  # of `control.model`
+    run_by_model: frozenset[str] = frozenset()  # ids of the devices that follow the model's rules

@@ -76,7 +76,7 @@ def _resolve_model(document: dict[str, Any], section: str, folder: Path) -> list
 
 
 def _resolve_class(document: dict[str, Any], folder: Path) -> list[Fault]:
-    mode, modes = _text_at(document, "control", "voltage"), get_args(VoltageMode)
+    mode, modes = _text_at(document, "control", "voltage"), (*get_args(VoltageMode), "model")
     if mode is None or mode in modes:
         return []
     source, _, name = mode.rpartition(":")

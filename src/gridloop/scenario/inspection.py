@@ -28,8 +28,9 @@ LISTED_SERIES = 12
 def inspect_feeder(model: str, coordinates: Path | None = None) -> dict[str, Any]:
     from gridloop_feeders.bundled import is_bundled, is_synthetic
     from gridloop_feeders.inputs.models import read_model
-    from gridloop_feeders.opendss.equipment import model_devices, model_shapes
+    from gridloop_feeders.opendss.equipment import model_devices
     from gridloop_feeders.opendss.extract import extract_network
+    from gridloop_feeders.opendss.shapes import model_shapes
 
     script = read_model(model if is_bundled(model) else Path(model), coordinates)
     network, own, shapes = extract_network(script), model_devices(script), model_shapes(script)
@@ -53,8 +54,8 @@ def inspect_feeder(model: str, coordinates: Path | None = None) -> dict[str, Any
         "capacitors": len(network.capacitors),
         "inverters": len(own.inverters),
         "batteries": len(own.batteries),
-        "load_shapes": [kind for kind, used in shapes.loads.items() if (used >= 0).any()],
-        "solar_shapes": [kind for kind, used in shapes.inverters.items() if (used >= 0).any()],
+        "load_shapes": shapes.stated["load"],
+        "solar_shapes": shapes.stated["solar"],
         "voltage_min_pu": float(voltage_pu.min()),
         "voltage_max_pu": float(voltage_pu.max()),
         "notes": [*script.notes, *network.notes],

@@ -24,7 +24,7 @@ from gridloop_federates.messages.layout import describe
 from gridloop_federates.record.format import FORMAT, REVISIONS, Manifest
 from gridloop_federates.transport.mqtt import tls_context
 from gridloop_feeders.base.errors import Problems
-from gridloop_feeders.base.names import did_you_mean
+from gridloop_feeders.base.names import did_you_mean, listing
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.ieee1547 import Ieee1547
 from gridloop_feeders.model.meters import metered_nodes
@@ -91,7 +91,8 @@ def set_up(case: Case, member: str | None = None) -> Setup:
         loop_gain=None if certificate is None else float(certificate.loop_gain),
     )
     control = ControlSpec(
-        grid=believed,
+        grid=_without_rating(believed, case.run_by_model),
+        run_by_model=case.run_by_model,
         metered=None if believed is grid else grid.network,
         remote_inverters=remote,
         settings=settings,
@@ -168,6 +169,17 @@ def _foresight(case: Case, believed: Grid) -> Foresight:
     return replace(case.foresight, load=replace(forecast, column_of=column_of))
 
 
+def _without_rating(grid: Grid, ids: frozenset[str]) -> Grid:
+    """Keep the controller from planning with batteries that will not obey it."""
+    batteries = grid.batteries
+    if not (kept := np.array([name not in ids for name in batteries.ids], bool)).all():
+        idle = {
+            name: getattr(batteries, name) * kept for name in ("kw", "final_kwh", "reserve_kwh")
+        }
+        return replace(grid, batteries=replace(batteries, **idle))
+    return grid
+
+
 def _check_control(case: Case, problems: Problems) -> None:
     control, grid = case.scenario.control, case.world.grid
     step_s = grid.timeline.step_s
@@ -175,6 +187,9 @@ def _check_control(case: Case, problems: Problems) -> None:
         what = "setpoints would expire before the next message comes."
         remedy = "Make it at least control.interval, or leave it out."
         problems.add(case.path, "`control.setpoint_lifetime`", what, remedy)
+    if control.voltage == "model" and case.scenario.helics.plant == "external":
+        what = '"model" needs gridloop\'s own plant, in which OpenDSS runs the devices.'
+        problems.add(case.path, "`control.voltage`", what, 'Set it to "off".')
     if control.regulators == "commanded":
         remedy = 'Set control.regulators = "own".'
         if not (grid.network.regulators or any(c.controlled for c in grid.network.capacitors)):
@@ -203,5 +218,8 @@ def _external(case: Case, problems: Problems) -> External:
     for name in sorted(named.difference(known)):
         remedy = did_you_mean(name, known, "Give the id of an inverter, a battery or a charger.")
         problems.add(case.path, "external.devices", f"there is no device {name!r}.", remedy)
+    if taken := sorted(named & case.run_by_model):
+        what = f'under control.voltage = "model", OpenDSS itself runs {listing(taken)}.'
+        problems.add(case.path, None, what, "Choose another mode for a run with real devices.")
     named.update(sessions.ids[i] for i in np.flatnonzero(np.isinf(sessions.arrival_s)))
     return External(*(np.flatnonzero([name in named for name in ids]) for ids in fleets))

@@ -130,4 +130,5 @@ def test_the_models_own_shapes_and_devices(tmp_path):
     assert world.solar.at(np.zeros(1)).item() == 0.8
     assert (world.grid.inverters.ids, world.grid.batteries.ids) == (("roof",), ("cell",))
     assert world.grid.sites[world.grid.batteries.site[0]].bus == "farm"
-    assert '"daily"' in refusal(case_in, tmp_path, {"load.shapes": "duty"}, feeder_dss=model)
+    model = model.replace("daily=", "duty=")
+    assert '"duty"' in refusal(case_in, tmp_path, {"load.shapes": "daily"}, feeder_dss=model)

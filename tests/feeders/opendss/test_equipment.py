@@ -1,8 +1,9 @@
 import pytest
 
 from gridloop_feeders.base.errors import InputError
-from gridloop_feeders.opendss.equipment import model_devices, model_shapes
+from gridloop_feeders.opendss.equipment import model_devices
 from gridloop_feeders.opendss.extract import extract_network
+from gridloop_feeders.opendss.shapes import model_shapes
 from support.models import BASES, HEAD, LOAD, network_of, script_of
 
 DEVICES = """new xycurve.vv npts=2 xarray=[0.9 1.1] yarray=[1 -1]

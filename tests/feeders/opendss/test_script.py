@@ -7,9 +7,9 @@ import pytest
 from gridloop_feeders.base.errors import InputError
 from gridloop_feeders.inputs.models import read_model
 from gridloop_feeders.opendss import folder, reader
-from gridloop_feeders.opendss.equipment import model_shapes
 from gridloop_feeders.opendss.extract import extract_network
 from gridloop_feeders.opendss.script import with_source_pu
+from gridloop_feeders.opendss.shapes import model_shapes
 from gridloop_feeders.opendss.syntax import Argument, join, split
 from support.models import BASES, HEAD, LOAD, network_of, script_of
 from support.public_feeders import MASTERS
@@ -166,7 +166,8 @@ def test_files_of_numbers_are_inlined_as_opendss_reads_them(tmp_path):
     engine(f'redirect "{tmp_path / "master.dss"}"')
     for path in tmp_path.iterdir():
         path.unlink()
-    shapes = model_shapes(script).shapes
+    found = model_shapes(script)
+    shapes = [found.shapes[index] for index in found.loads["yearly"] if index >= 0]
     assert len(shapes) == len(forms)
     for shape in shapes:
         engine.LoadShape.Name(shape.name)
