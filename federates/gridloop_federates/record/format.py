@@ -18,6 +18,7 @@ REVISIONS = {
 MANIFEST = "manifest.json"
 SUMMARY = "summary.json"
 PROGRESS = "progress.json"  # the summary so far, until the run has ended
+SYNCED_PROGRESS = "progress-synced.json"  # a copy that survives a power cut
 STEPS = "steps.arrows"
 LOOP = "loop.arrows"
 INPUT_LOG = "tape.arrows"

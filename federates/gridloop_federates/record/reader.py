@@ -117,14 +117,17 @@ class Record:
     def _lines(self, name: str, kind: type[T]) -> list[T]:
         self.check(name)
         path = self.folder / name
-        whole_lines = path.read_bytes().rpartition(b"\n")[0] if path.exists() else b""
+        text = path.read_bytes() if path.exists() else b""
+        if self._found is None:  # a power cut can leave zeros in place of what was not yet synced
+            text = text.partition(b"\0")[0]
+        whole_lines = text.rpartition(b"\n")[0]
         try:
             return msgspec.json.Decoder(kind).decode_lines(whole_lines)
         except ValueError:
             raise self._damaged({name: "cannot be read"}) from None
 
     def _as_written(self) -> dict[str, Any]:
-        for name in (fmt.SUMMARY, fmt.PROGRESS, fmt.SUMMARY):  # the run may end in between
+        for name in (fmt.SUMMARY, fmt.PROGRESS, fmt.SYNCED_PROGRESS, fmt.SUMMARY):  # it may end now
             with suppress(OSError, ValueError):
                 content = msgspec.json.decode((self.folder / name).read_bytes(), type=dict)
                 break

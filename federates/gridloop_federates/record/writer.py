@@ -19,8 +19,9 @@ from gridloop_federates.record.block import Block
 from gridloop_federates.record.integrity import Checksum
 from gridloop_federates.record.streams import StreamWriter
 from gridloop_federates.record.summary import RunningSummary
+from gridloop_federates.record.syncing import Syncer
 from gridloop_feeders.base.errors import RunError
-from gridloop_feeders.base.files import move_into_place
+from gridloop_feeders.base.files import move_into_place, replace_durably
 from gridloop_feeders.plant.chargers import Stay
 from gridloop_feeders.plant.interface import Plant, Reading
 
@@ -33,10 +34,12 @@ LoopRow = tuple[int, float, float, bool]
 
 
 def write_json(path: Path, content: Any) -> None:
-    """Replace a file in one move, so that a reader never sees half of it."""
-    draft = path.with_suffix(".tmp")
-    draft.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
-    move_into_place(draft, path)
+    """Replace a file in one move, so that neither a reader nor a power cut finds half of it."""
+    replace_durably(path, _as_json(content))
+
+
+def _as_json(content: Any) -> bytes:
+    return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
 
 
 def _take(queue: deque[T], most: int | None = None) -> list[T]:
@@ -81,6 +84,7 @@ class RecordWriter:
             self._flush()
         except OSError as error:
             raise self._failure(error) from None
+        self._syncer = Syncer(folder)
         self._thread = threading.Thread(target=self._work, name="record", daemon=True)
         self._thread.start()
 
@@ -111,17 +115,20 @@ class RecordWriter:
         self._closing = True
         self._wake.set()
         self._thread.join()
-        if self._error is not None:
-            status, error = "failed", str(self._failure(self._error))
         for stream in self._streams.values():
             stream.close()
-        summary = {"status": status, "error": error, **self.figures, **self._extras()}
+        extras = self._extras()
         (self._folder / _RESERVE).unlink(missing_ok=True)
+        self._syncer.close()  # no summary may reach the disk before what it sums up
+        if (fault := self._error or self._syncer.error) is not None:
+            status, error = "failed", str(self._failure(fault))
+        summary = {"status": status, "error": error, **self.figures, **extras}
         with suppress(OSError):  # without a summary, the record reads as failed
             if status != "failed":
                 self._follow_checksums()
                 write_json(self._folder / fmt.CHECKSUMS, msgspec.to_builtins(self._checksums))
             write_json(self._folder / fmt.SUMMARY, summary)
+            (self._folder / fmt.SYNCED_PROGRESS).unlink(missing_ok=True)
             (self._folder / fmt.PROGRESS).unlink()
         return summary
 
@@ -140,6 +147,8 @@ class RecordWriter:
                 self._wake.clear()
                 self._flush()
                 self._written.set()
+                if self._syncer.error is not None:
+                    raise self._syncer.error
             self._flush()
         except Exception as error:  # reported by the next `add`, in the run's own thread
             self._error = error
@@ -178,7 +187,9 @@ class RecordWriter:
             self.figures = self._summary.figures()
             progress = {"process": self._process, **self.figures, **self._extras()}
             with suppress(PermissionError):  # on Windows a reader can keep it; the next will do
-                write_json(self._folder / fmt.PROGRESS, progress)
+                draft = (self._folder / fmt.PROGRESS).with_suffix(".tmp")
+                draft.write_bytes(_as_json(progress))
+                move_into_place(draft, self._folder / fmt.PROGRESS)
 
     def _follow_checksums(self) -> None:
         """Keep up as the files grow, so that the end of a long run need not read them again."""
