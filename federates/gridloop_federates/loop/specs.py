@@ -1,9 +1,13 @@
 """What the federates of one loop are told: how to find each other, and the controller's part."""
 
+import math
+import secrets
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import msgspec
 
 from gridloop_controller.engine.engine import ControlSpec
 from gridloop_federates.devices.adapter import Device
@@ -49,6 +53,19 @@ class ControllerSpec:
     influxdb: InfluxSettings
     run: str
     restarted: bool = False
+
+    def at_step(self, step_s: float) -> "ControllerSpec":
+        """Return the controller of a new run, whose plant takes steps of this length."""
+        control, timeline = self.control, self.control.grid.timeline
+        steps = None if timeline.steps is None else math.ceil(timeline.end_s / step_s)
+        grid = replace(control.grid, timeline=replace(timeline, step_s=step_s, steps=steps))
+        delay = math.ceil(control.delay_steps * timeline.step_s / step_s)
+        return replace(
+            self,
+            control=replace(control, grid=grid, delay_steps=delay),
+            layout=msgspec.structs.replace(self.layout, step_s=step_s, steps=steps),
+            run=secrets.token_hex(6),
+        )
 
     def influx_log(
         self, folder: Path, tell: Callable[[str], None]

@@ -27,9 +27,11 @@ from gridloop_federates.processes.child import Parent
 from gridloop_federates.processes.planner_process import ProcessWorker
 from gridloop_federates.processes.realtime import prepare_for_steps
 from gridloop_federates.roles.substation import SubstationLink
-from gridloop_federates.transport.helics_keys import ControllerKeys, ForeignPlantKeys
+from gridloop_federates.transport.foreign_plant import ForeignPlantKeys
+from gridloop_federates.transport.helics_keys import ControllerKeys
 from gridloop_federates.transport.mqtt import MqttClient, run_async
 from gridloop_feeders.base.errors import RunError
+from gridloop_feeders.base.sections import Duration
 from gridloop_feeders.model.signals import Measurement, Setpoints
 
 _BACKLOG = 1000  # measurements kept for the log while the controller is busy
@@ -46,6 +48,27 @@ class _Answer(NamedTuple):
 
 
 def serve(spec: ControllerSpec, folder: Path, connections: Connections, parent: Parent) -> None:
+    if connections.helics.plant == "gridloop":
+        _control(spec, folder, connections, parent, None)
+        return
+    plant = ForeignPlantKeys(connections.helics, spec.control.grid, spec.layout, spec.charger_site)
+    while True:
+        _control(spec, folder, connections, parent, plant)
+        if parent.stopping.is_set() or plant.step_s == spec.layout.step_s:
+            return
+        before, now = Duration(spec.layout.step_s), Duration(plant.step_s)
+        parent.tell("news", f"The plant's step is {now}, not {before}: the controller takes it up.")
+        spec = spec.at_step(plant.step_s)
+
+
+def _control(
+    spec: ControllerSpec,
+    folder: Path,
+    connections: Connections,
+    parent: Parent,
+    plant: ForeignPlantKeys | None,
+) -> None:
+    """Control until the run ends, or another tool's plant shows that its step is not ours."""
     control, substation = spec.control, None
     workers = partial(ProcessWorker, background=spec.speed != "max")
     own = user_voltage_control(control.grid, control.settings)
@@ -58,7 +81,7 @@ def serve(spec: ControllerSpec, folder: Path, connections: Connections, parent: 
         if substation is not None and not spec.restarted:
             substation.wait_for_all(parent.stopping)
         try:
-            run_async(ControllerFederate(engine, spec, connections, parent, log).run())
+            run_async(ControllerFederate(engine, spec, connections, parent, log, plant).run())
         except RunError as error:  # said at once, as closing can take long enough to seem a stall
             parent.tell("error", str(error))
             raise
@@ -73,8 +96,9 @@ class ControllerFederate:
         connections: Connections,
         parent: Parent,
         log: InfluxLog | None,
+        plant: ForeignPlantKeys | None,
     ) -> None:
-        self._log = log
+        self._log, self._plant = log, plant
         self._engine, self._spec, self._connections, self._parent = (
             engine,
             spec,
@@ -123,8 +147,10 @@ class ControllerFederate:
         """Wait on HELICS, in a thread of its own, and pass each measurement to the loop."""
         ended: RunError | bool = True
         try:
-            foreign = self._connections.helics.plant == "external"
-            (self._listen_to_foreign_plant if foreign else self._listen_to_feeder)()
+            if self._plant is None:
+                self._listen_to_feeder()
+            else:
+                self._listen_to_foreign_plant(self._plant)
         except frames.Rejected as rejection:
             ended = RunError(f"The plant's measurement cannot be read: {rejection.reason}.")
         except RunError as error:
@@ -139,14 +165,14 @@ class ControllerFederate:
             self._call_on_loop(self._wake.set)
         keys.federate.leave(patience_s=2)
 
-    def _listen_to_foreign_plant(self) -> None:
-        spec = self._spec
-        keys = ForeignPlantKeys(
-            self._connections.helics, spec.control.grid, spec.layout, spec.charger_site
-        )
-        while (measurement := keys.next_measurement()) is not None:
+    def _listen_to_foreign_plant(self, keys: ForeignPlantKeys) -> None:
+        keys.join()
+        while keys.wait_for_voltages():
+            if keys.step_s != self._spec.layout.step_s:
+                return
             self._answered.clear()
-            self._arrivals.append((measurement, Context(self._run, journal=(self._name, 1 << 60))))
+            context = Context(self._run, journal=(self._name, 1 << 60))
+            self._arrivals.append((keys.measurement(), context))
             self._call_on_loop(self._wake.set)
             self._answered.wait()
             assert self._answer is not None

@@ -61,6 +61,7 @@ class FeederFederate(Driver):
         self._mqtt: MqttThread | None = None
         self._keys: FeederKeys | None = None
         self._joining: Future[FeederKeys] | None = None
+        self._source = spec.plant.grid.network.source
         self._source_pu: float | None = None
         self._next_beat = 0.0
         self._acknowledged = -1  # the last step that was answered with no new setpoints
@@ -228,8 +229,8 @@ class FeederFederate(Driver):
 
         def join() -> None:
             try:
-                joining.set_result(FeederKeys(self._connections.helics, broker))
-            except HelicsError as error:
+                joining.set_result(FeederKeys(self._connections.helics, broker, self._source))
+            except RunError as error:
                 joining.set_exception(error)
 
         threading.Thread(target=join, name="helics-join", daemon=True).start()
@@ -265,6 +266,8 @@ class FeederFederate(Driver):
             self._source_pu = (self._keys and self._keys.source_pu()) or self._source_pu
         except Rejected as rejection:
             self.feeder.refused[rejection.reason] += 1
+        while self._keys is not None and self._keys.notes:
+            self.feeder.note("helics", self._keys.notes.pop())
         return self._source_pu
 
     def _send(self, topic: str, payload: bytes) -> None:

@@ -4,24 +4,29 @@ Only child processes import this module: importing pyhelics installs an exceptio
 handler.
 """
 
+import re
 import secrets
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import helics as h
 import numpy as np
 
-from gridloop_feeders.base.arrays import Vector
+from gridloop_federates.transport import helics_units
+from gridloop_feeders.base.arrays import Phasors, Vector
 from gridloop_feeders.base.errors import RunError
 
 sys.excepthook = sys.__excepthook__
 
+T = TypeVar("T")
+
 TICK_S = 1e-6
 END_OF_TIME_S = 9e9
 _MISSING = -1e40  # HELICS gives about -1e49 for a value that is absent or cannot be converted
+_NUMBER = r"-?(?:nan|inf|[\d.]+(?:e[-+]?\d+)?)"
 _CORE = "zmq"  # the tcp core stalls on values of tens of kilobytes
 _TYPES = {
     "bytes": h.HELICS_DATA_TYPE_RAW,
@@ -32,6 +37,8 @@ _TYPES = {
 # HELICS's own timers would end the whole federation over one slow member. The launcher and the
 # federates keep their own watch, and name the one that stalled.
 _QUIET = "--loglevel=no_print --disable_timer"
+_GOES_LAST = "wait_for_current_time_updates"  # as a federate's configuration names the flag
+_OUR_ENDINGS = ("_feeder", "_controller")  # these have not yet set it, but would
 
 
 class HelicsError(RunError):
@@ -67,19 +74,23 @@ class Federate:
         with self._explained("cannot join the federation"):
             self._federate = h.helicsCreateValueFederate(name, info)
         self.time_s = 0.0
+        self._inputs: list[Subscription] = []
+        self._a_tick_late = False
 
     def output(self, key: str, kind: str, unit: str = "") -> "Publication":
         with self._explained(f"cannot publish {key}"):
             register = h.helicsFederateRegisterGlobalPublication
             return Publication(register(self._federate, key, _TYPES[kind], unit), kind)
 
-    def input(self, key: str, unit: str = "", required: bool = False) -> "Subscription":
-        handle = h.helicsFederateRegisterSubscription(self._federate, key, unit)
+    def input(self, key: str, unit: str | None = None, required: bool = False) -> "Subscription":
+        """Subscribe to bytes or text or, with a `unit`, to numbers."""
+        handle = h.helicsFederateRegisterSubscription(self._federate, key, "")
         option = h.HELICS_HANDLE_OPTION_CONNECTION_OPTIONAL
         if required:
             option = h.HELICS_HANDLE_OPTION_CONNECTION_REQUIRED
         h.helicsInputSetOption(handle, option, 1)
-        return Subscription(handle)
+        self._inputs.append(Subscription(handle, key, unit))
+        return self._inputs[-1]
 
     def start(self, *, every_step: bool = False, after_others: bool = False) -> None:
         """Wait until the whole federation is ready.
@@ -88,15 +99,29 @@ class Federate:
         goes `after_others` is granted a time once all that they publish at that time is in.
         """
         flag = h.helicsFederateSetFlagOption
-        flag(self._federate, h.HELICS_FLAG_UNINTERRUPTIBLE, every_step)
-        flag(self._federate, h.HELICS_FLAG_WAIT_FOR_CURRENT_TIME_UPDATE, after_others)
         with self._explained("cannot start"):
+            flag(self._federate, h.HELICS_FLAG_UNINTERRUPTIBLE, every_step)
+            if after_others:
+                h.helicsFederateEnterInitializingMode(self._federate)
+                self._a_tick_late = self._another_goes_last()
+                last = not self._a_tick_late
+                flag(self._federate, h.HELICS_FLAG_WAIT_FOR_CURRENT_TIME_UPDATE, last)
             h.helicsFederateEnterExecutingMode(self._federate)
+            if self._a_tick_late:
+                h.helicsFederateRequestTime(self._federate, TICK_S)
+        try:
+            for subscription in self._inputs:
+                subscription.scale()
+        except RunError:
+            self.leave(patience_s=2)
+            raise
 
     def advance(self, time_s: float) -> float:
         """Ask for a time, and return the one granted: earlier if an input arrives first."""
         try:
             self.time_s = h.helicsFederateRequestTime(self._federate, time_s)
+            if self._a_tick_late and self.time_s < END_OF_TIME_S:
+                h.helicsFederateRequestTime(self._federate, self.time_s + TICK_S)
         except h.HelicsException as error:
             raise self._error("lost the federation", error) from None
         return self.time_s
@@ -122,6 +147,28 @@ class Federate:
         thread.start()
         thread.join(patience_s)
 
+    def _another_goes_last(self) -> bool:
+        """Of federates that feed each other, HELICS lets only one wait for the current time.
+
+        Ours then wait for the tick after it, which orders them the same way. Iterating does not:
+        under HELICS 3.6 it gives the value of the step before.
+        """
+        if not self._query(self._name, "dependency_graph", dict).get("dependencies"):
+            return False
+        # Each is asked in turn: the broker can hang when two ask it for the whole graph at once.
+        names = self._query("root", "federates", list)
+        nodes = {name: self._query(name, "dependency_graph", dict) for name in names}
+        return any(
+            name.endswith(_OUR_ENDINGS) or self._query(name, "config", dict).get(_GOES_LAST)
+            for name in _in_a_loop_with(self._name, nodes)
+        )
+
+    def _query(self, target: str, question: str, kind: type[T]) -> T:
+        query = h.helicsCreateQuery(target, question)
+        h.helicsQuerySetOrdering(query, h.HELICS_SEQUENCING_MODE_ORDERED)
+        answer = h.helicsQueryExecute(query, self._federate)
+        return answer if isinstance(answer, kind) else kind()
+
     @contextmanager
     def _explained(self, what: str) -> Iterator[None]:
         try:
@@ -137,6 +184,21 @@ class Federate:
         )
 
 
+def _in_a_loop_with(name: str, nodes: dict[str, dict[str, Any]]) -> set[str]:
+    """Return the federates that both depend on this one and feed it, however indirectly."""
+    name_of = {node.get("attributes", node).get("id"): each for each, node in nodes.items()}
+
+    def reached(direction: str) -> set[str]:
+        found, edge = set[str](), {name} & set(nodes)
+        while edge:
+            found |= edge
+            ids = {number for each in edge for number in nodes[each].get(direction, ())}
+            edge = {name_of[number] for number in ids & set(name_of)} - found
+        return found
+
+    return (reached("dependencies") & reached("dependents")) - {name}
+
+
 class Publication:
     def __init__(self, handle: Any, kind: str) -> None:
         self._handle = handle
@@ -150,8 +212,8 @@ class Publication:
 
 
 class Subscription:
-    def __init__(self, handle: Any) -> None:
-        self._handle = handle
+    def __init__(self, handle: Any, key: str, unit: str | None) -> None:
+        self._handle, self.key, self._unit = handle, key, unit
 
     @property
     def updated(self) -> bool:
@@ -163,7 +225,39 @@ class Subscription:
     def text(self) -> str:
         return str(h.helicsInputGetString(self._handle))
 
-    def numbers(self) -> Vector:
-        """Return a double or a vector as an array, with NaN for what is missing."""
-        values = np.array(h.helicsInputGetVector(self._handle), dtype=float)
-        return np.where(np.isfinite(values) & (values > _MISSING), values, np.nan)
+    @property
+    def in_volts(self) -> bool:
+        """Whether a voltage that we want in pu comes in volts, for which the caller has bases."""
+        return self._unit == "pu" and helics_units.size_in("V", self._declared()) is not None
+
+    def scale(self) -> float:
+        """Return the factor from the publisher's unit to ours, or to volts. Raise if none does."""
+        if self._unit is None:
+            return 1.0
+        declared = self._declared()
+        if (size := helics_units.size_in("V" if self.in_volts else self._unit, declared)) is None:
+            raise helics_units.refusal(self.key, self._unit, declared)
+        return size
+
+    def numbers(self, *lengths: int) -> Vector | Phasors:
+        """Return a number or a vector, real or complex, as an array with NaN for the missing.
+
+        pyhelics 3.6 publishes a complex vector at twice its length, with rubbish in the second
+        half. So one that is twice as long as any of the expected `lengths` is cut to that.
+        """
+        kind = str(h.helicsInputGetPublicationType(self._handle))
+        if kind == "complex_vector":  # as a vector, HELICS would give only its magnitudes
+            values = np.array(re.findall(_NUMBER, self.text()), dtype=float)
+            values = values[: len(values) // 2] if len(values) / 4 in lengths else values
+        else:
+            values = np.array(h.helicsInputGetVector(self._handle), dtype=float)
+        values = np.where(np.isfinite(values) & (values > _MISSING), values, np.nan) * self.scale()
+        if kind == "string" and re.search(r"\d\s*[ij]\b", self.text()):
+            kind = "complex"
+        if kind.startswith("complex"):
+            values = np.pad(values, (0, len(values) % 2))  # an imaginary part of 0 is left out
+            return values[::2] + 1j * values[1::2]
+        return values
+
+    def _declared(self) -> str:
+        return str(h.helicsInputGetInjectionUnits(self._handle))

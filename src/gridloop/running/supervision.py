@@ -81,6 +81,7 @@ class SupervisedLoop:
                 feeder.stop()
             if controller is not None:
                 controller.stop(GRACE_S if "alive" in controller.said else 0)
+                self._pass_on_news(controller)
                 if "note" in controller.said:
                     self._tell(controller.said["note"])
         finally:  # also on a second Ctrl-C
@@ -91,6 +92,7 @@ class SupervisedLoop:
 
     def _look_after(self) -> bool:
         feeder, controller, stall_s = self._feeder, self._controller, self._connections.stall_s
+        self._pass_on_news(feeder, controller)
         if feeder is not None:
             self.began = feeder.said.get("step", 0) > 0
             if "summary" in feeder.said:
@@ -116,6 +118,11 @@ class SupervisedLoop:
                 controller.obituary() if "error" in controller.said else stalled
             )
         return True
+
+    def _pass_on_news(self, *processes: Process | None) -> None:
+        for process in processes:
+            if process is not None and "news" in process.said:
+                self._tell(process.take("news"))
 
     def _silent_s(self, process: Process) -> float:
         return time.perf_counter() - max(process.heard_at, self._awake_since)
