@@ -36,7 +36,6 @@ _TOTAL_WORDS = re.compile(
     r"(?i)register|cumul|accum|lifetime|counter|meter.?read|z[äa]e?hlerstand|meterstand|today"
     r"|(total|daily|day).?yield|\be.?(total|day)\b"
 )
-_ONE_KIND = "Give columns of one kind, or set `cumulative` for all of them."
 _ZONE_WORDS = "local|utc|gmt|[ecm]e?[sdp]?t$"  # an hour apart, such columns only seem to be chained
 _SEARCHED = 64  # columns
 _JUDGED_SAMPLES = 200_000  # spread over the recording; a running total stays one when thinned
@@ -168,14 +167,16 @@ def _cumulative(
             named = bool(_TOTAL_WORDS.search(" ".join(table.heading(column))))
             verdict = _is_total(values, unit.value, named, span_us >= _LONGEST_RISE_US)
             verdicts.setdefault(verdict, column)
-    if None in verdicts or (True in verdicts and False in verdicts):
-        name = quoted(table.label(verdicts.get(True, verdicts.get(None, 0))))
-        table.notes.append(
-            f"{name} may be a running total, but was not read as one; `cumulative` settles it"
-        )
-    if list(verdicts) != [True]:
-        if True in verdicts:
-            raise table.error(None, "only some of its columns are running totals.", _ONE_KIND)
+    if True in verdicts and False in verdicts:
+        one, other = (quoted(table.label(verdicts[verdict])) for verdict in (True, False))
+        remedy = "Give columns of one kind, or set `cumulative` for all of them."
+        raise table.error(None, f"{one} is a running total, but {other} is not.", remedy)
+    if True not in verdicts:
+        if None in verdicts:
+            table.notes.append(
+                f"{quoted(table.label(verdicts[None]))} may be a running total, but was not read "
+                "as one; `cumulative` settles it"
+            )
         return Learnt(False)
     table.notes.append(
         f"{quoted(table.label(verdicts[True]))} is a running total, whose rise gives the power; "

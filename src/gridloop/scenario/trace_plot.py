@@ -37,8 +37,8 @@ def write_plot(
 
     time_us, values, unit = _as_followed(recording, meaning, facts["unit"])
     dated = recording.time_us is not None and is_dated(recording.time_columns)
-    clock = "on the file's clock" if recording.offset_min is None else "in local time"
-    titles = [f"The recording, {clock}", f"Its mean day, {clock}"] if dated else ["The recording"]
+    whole = "The recording, as power" if unit != (facts["unit"] or "") else "The recording"
+    titles = [whole, "Its mean day"] if dated else [whole]
     plot = make_subplots(rows=len(titles), cols=1, subplot_titles=titles, vertical_spacing=0.16)
     step_us = recording.step_us or 1
     shown_us, shown = _outline(time_us, values, np.inf if meaning.held.value else 1.5 * step_us)
@@ -54,8 +54,8 @@ def write_plot(
     else:
         plot.update_xaxes(title_text="Row" if recording.time_us is None else "Hours")
     said = [
-        f"A value is {facts['interval']} ({facts['interval_from'] or 'assumed'}).",
-        f"Zone: {_with_source(facts, 'zone')}. Unit: {_with_source(facts, 'unit')}.",
+        f"A value is {facts['interval']} {_source(facts, 'interval')}.",
+        *(f"{key.title()}: {facts[key] or '-'} {_source(facts, key)}." for key in ("zone", "unit")),
     ]
     heading = [html.escape(text, quote=False) for text in (title, *said)]  # Plotly reads tags
     plot.update_yaxes(title_text=unit, exponentformat="none")
@@ -63,7 +63,7 @@ def write_plot(
         title={"text": heading[0], "subtitle": {"text": "<br>".join(heading[1:])}, "y": 0.96},
         template="plotly_white",
         showlegend=False,
-        margin={"t": 140},
+        margin={"t": 150},
     )
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
@@ -73,8 +73,8 @@ def write_plot(
         raise InputError(problem(out, None, what, "Choose another place.")) from None
 
 
-def _with_source(facts: dict[str, Any], key: str) -> str:
-    return f"{facts[key]} ({facts[f'{key}_from']})" if facts[key] else "not given"
+def _source(facts: dict[str, Any], key: str) -> str:
+    return f"(from {source})" if (source := facts[f"{key}_from"]) else "(the file does not say)"
 
 
 def _as_followed(

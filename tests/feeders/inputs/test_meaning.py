@@ -340,3 +340,10 @@ def test_a_stay_is_in_the_unit_of_its_header(tmp_path, header, cell, hours):
     path = write(tmp_path, "a.csv", f"arrival,{header},kwh\n2024-06-03T18:00Z,{cell},10\n")
     found = inspect_sessions(path)
     assert (found["mean_stay_h"], found["notes"]) == (hours, [])
+
+
+def test_running_totals_and_other_columns_are_not_mixed(tmp_path):
+    content = series(
+        "time,shop (kWh),home (kWh)", [f"{900 + t},{v}" for t, v in zip(TOTAL, KW, strict=False)]
+    )
+    assert '"home (kWh)" is not' in refusal(case_of, tmp_path, content, columns="by_name")
