@@ -79,10 +79,10 @@ def in_utc(table: InputTable, settings: TraceSettings, read: Recording, rows: In
     naive = offsets == NO_OFFSET
     learnt = _zone_of(table, settings, read, above, naive)
     keep = None
-    if naive.any() and yearless and learnt.source == "`timezone`":
-        return replace(read, offset_min=None)  # with no year, nothing dates its clock changes
     if naive.any() and learnt.value:
         zone = find_zone(learnt.value, table.path)
+        if yearless and zone.utcoffset(None) is None:
+            return replace(read, offset_min=None)  # with no year, nothing dates its clock changes
         found, skipped = offsets_of_clock(time_us, zone, series=True)
         if roles & {"hour", "period"} and zone.utcoffset(None) is None:
             found, skipped = _by_clock_or_count(time_us, zone, found, skipped)

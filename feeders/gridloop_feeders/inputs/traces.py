@@ -185,7 +185,7 @@ def _shift_by_day(
     if recording.yearless:
         day = in_year(day, recording.moment(len(recording.values) // 2).year)
     if offsets is None:
-        table.notes.append("its times were taken to be on the run's clock, for want of a zone")
+        table.notes.append("its times were taken to be on the run's clock, whatever their zone")
     if settings.day:
         return shift_onto_run(recording.time_us, offsets, day, start, recording.at_site)
     if not recording.moment(0).date() <= day <= recording.moment(-1).date():

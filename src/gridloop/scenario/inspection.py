@@ -86,6 +86,8 @@ def inspect_trace(
         **_timing(recording),
         **_values(recording),
     }
+    if recording.yearless:
+        table.notes.append("it stands for any year: a run takes the same day of it, or `day`")
     if len(series) > 1:
         table.notes.append(f"it holds {len(table.series):,} series, so a run needs `column`")
     notes = list(dict.fromkeys(table.notes))

@@ -178,6 +178,11 @@ def test_a_unit_above_the_header(tmp_path, above, unit):
     assert seen(tmp_path, series(f"{above}\n\ntime,x", KW))["unit"] == unit
 
 
+def test_a_year_that_is_not_given_keeps_a_fixed_zone(tmp_path):
+    content = rows("Month,Day,Hour,kW", lambda t, v: f"{t:%m,%d,%H},{v}")
+    assert kw_at(tmp_path, content, [7 * 3600], timezone="+01:00", outside="hold") == KW[6]
+
+
 def test_months_from_many_years_make_one_year(tmp_path):
     hours = pd.date_range("2019-01-01", periods=8760, freq="h")
     content = rows(
