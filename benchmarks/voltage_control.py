@@ -47,19 +47,26 @@ CLOUDY_HOUR = {
 }
 
 
-def report(label: str, overrides: dict[str, object], target: str = "") -> None:
+def report(
+    label: str, overrides: dict[str, object], target: str = "", *, path: Path = CLOUDY, look=None
+) -> None:
+    """Run a case and print a line of its figures. `look` is then shown the run."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # failed certificates show here as alarms
-        run = gridloop.run(CLOUDY, Path(folder) / "run", overrides, direct=True)
-        alarms = sum(e.kind == "alarm" and e.data["key"] == "oscillation" for e in run.events())
+        run = gridloop.run(path, Path(folder) / "run", overrides, direct=True)
+        alarms = {e.data["key"].partition(":")[0] for e in run.events() if e.kind == "alarm"}
         s = run.summary
-    print(
-        f"{label:26} {s['node_minutes_outside']:9.1f} node-min {s['tap_steps']:5} taps "
-        f"{s['solar_curtailed_kwh'] / s['solar_available_kwh']:7.2%} curtailed "
-        f"{s['inverter_kvarh']:6.0f} kvarh {s['voltage_min_pu']:.3f}-{s['voltage_max_pu']:.3f} pu "
-        f"{alarms} oscillations  {target}",
-        flush=True,
-    )
+        print(
+            f"{label:34} {s['node_minutes_outside']:9.1f} node-min {s['tap_steps']:5} taps "
+            f"{s['solar_curtailed_kwh'] / s['solar_available_kwh']:7.2%} curtailed "
+            f"{s['inverter_kvarh']:6.0f} kvarh "
+            f"{s['voltage_min_pu']:.3f}-{s['voltage_max_pu']:.3f} pu "
+            f"loading {s['loading_max_pu'] or 0:.2f} {s['cars_short']} cars short "
+            f"{s['inverter_trips']} trips  {' '.join(sorted(alarms))}  {target}",
+            flush=True,
+        )
+        if look:
+            look(run)
 
 
 def day() -> None:

@@ -41,7 +41,7 @@ def test_the_verdict_comes_first_and_agrees_with_the_record(tmp_path):
     expected = {"expect.tap_steps.max": 99, "expect.cars_short.max": 0}
     run = recorded(tmp_path, expected | {"load.forecast.perfect": True})
     report, summary = report_on(run), run.summary
-    assert list(report.sections) == ["verdict", "plots", "nodes", "cars", "events"]
+    assert list(report.sections) == ["verdict", "plots", "nodes", "loading", "cars", "events"]
     for words in (
         f"1 expectation missed; {summary['node_minutes_outside']:,.0f} node-minutes outside",
         "1 of 2 cars left short, by 7.0 kWh",

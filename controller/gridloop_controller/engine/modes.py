@@ -10,6 +10,7 @@ from gridloop_controller.engine.settings import ControlSettings
 from gridloop_controller.voltage.autonomous import Ieee1547Control, LocalControl, Off
 from gridloop_controller.voltage.certificate import Certificate, certify_ieee1547
 from gridloop_controller.voltage.design import design_local
+from gridloop_controller.voltage.ratings import RatingGuard
 from gridloop_controller.voltage.response import FeederResponse
 from gridloop_controller.voltage.timing import Timing
 from gridloop_feeders.base.arrays import Vector
@@ -108,6 +109,15 @@ def certify(
     if mode in ("local", "coordinated"):
         return design_local(FeederResponse(grid), settings.local, timing).certificate
     return None
+
+
+def opening_max_kw(grid: Grid, settings: ControlSettings) -> Vector | None:
+    """Return the limits that the inverters are set to before the run, if the mode has any."""
+    coordinated = settings.coordinated
+    if settings.voltage != "coordinated" or not (coordinated.curtail and len(grid.inverters)):
+        return None
+    limit_pu = settings.network.loading_limit_pu
+    return RatingGuard(FeederResponse(grid), limit_pu, coordinated.warm_up).opening_max_kw()
 
 
 def _timing(grid: Grid, settings: ControlSettings, delay_steps: int, remote: bool) -> Timing:

@@ -102,8 +102,13 @@ class Screen:
         return self._readings.weights(binding)[0][:, self._car_site].max(axis=0, initial=0) > _WIDE
 
     def not_held(self, draft: Draft) -> tuple[str, ...]:
-        """Name the rating or head limit that is passed most in the first period, if any is."""
-        excess = np.where(self._is_voltage, 0, self._excess(draft)[:, 0])
+        """Name the rating or head limit that is passed most in the first period, if any is.
+
+        What the sun overloads is for the inverters to hold.
+        """
+        per_solar_kw = self._readings.per_solar_kw[: self._readings.count]
+        by_sun = np.append(per_solar_kw, -per_solar_kw) > 1e-6
+        excess = np.where(self._is_voltage | by_sun, 0, self._excess(draft)[:, 0])
         if excess.max() <= 10:
             return ()
         return (self._readings.names[excess.argmax() % self._readings.count],)

@@ -20,8 +20,9 @@ from gridloop_controller.voltage.ratings import RatingGuard
 from gridloop_controller.voltage.response import FeederResponse
 from gridloop_controller.voltage.settings import CoordinatedSettings
 from gridloop_controller.voltage.timing import Timing
-from gridloop_feeders.base.arrays import Matrix, Vector
-from gridloop_feeders.model.laws import flushed
+from gridloop_controller.voltage.upstream import UpstreamWatch
+from gridloop_feeders.base.arrays import Vector
+from gridloop_feeders.model.laws import Curve, flushed
 from gridloop_feeders.model.signals import Alarm, Measurement
 
 _GLIDE_S = 10.0  # time constant from the vars found at a start, or to a new reference
@@ -74,7 +75,7 @@ class CoordinatedControl(VoltageControl):
         self._switched = b""
         self._latest: Measurement | None = None
         self._model(feeder)
-        self._guard = design.law(design.guard(*grid.limits_pu))
+        self._guard = design.law(self._guard_curve())
         self._local = LocalControl(grid, design, timing)
         self._detector = OscillationDetector(
             inverters, step_s, timing.delay_periods, must_repeat=True
@@ -83,7 +84,8 @@ class CoordinatedControl(VoltageControl):
         self._freshness = Freshness(step_s, settings.stale_after)
         self._continuity = Continuity(step_s)
         self._degraded = False
-        self._aim_pu: Matrix | None = None
+        self._upstream = UpstreamWatch(grid.network.source)
+        self._answer: tuple[Vector, Vector] | None = None
         self._glide = min(-math.expm1(-step_s / _GLIDE_S), _MOST_GLIDE)
         self._centre_kvar: Vector = np.zeros(len(inverters))
         self.set_reference(None, None)
@@ -96,6 +98,11 @@ class CoordinatedControl(VoltageControl):
             self._grid, self._optimiser, self._timing.period_s, self._settings.curtail
         )
         self._ratings_due_s = -math.inf
+
+    def _guard_curve(self) -> Curve:
+        """Return the local curves, which act beyond the optimiser's aim."""
+        self._aim_pu = high_pu, turned_low_pu = self._optimiser.aim_pu
+        return self._design.guard(-turned_low_pu, high_pu)
 
     def set_limits(self, low_pu: float, high_pu: float) -> None:
         self._limits_pu = low_pu, high_pu
@@ -123,11 +130,19 @@ class CoordinatedControl(VoltageControl):
             answer = self._local.step(m)
             self.curves = self._local.curves
             return answer[0], np.minimum(answer[1], self._ratings.max_kw)
-        if self._continuity.broken(m.time_s) or was_degraded or rewired:
-            self._guard.start(np.zeros(len(self._kva)))
-            self._centre_kvar = np.nan_to_num(m.inverter_kvar)
-            optimiser.restart(self._centre_kvar)
+        upstream = self._upstream.judge(m.time_s, m.voltage_pu)
+        afresh = self._continuity.broken(m.time_s) or was_degraded or rewired
+        if upstream == "passing" and not afresh and self._answer is not None:
+            return self._sit_out(self._answer)
         terminal_pu = read_terminals(m, self._site)
+        if afresh or upstream == "over":
+            curve, kvar = self._guard.curve, np.nan_to_num(m.inverter_kvar)
+            at_rest = np.nan_to_num(curve.limit(curve.slope * curve.beyond_pu(terminal_pu)))
+            own_kvar = np.clip(at_rest, np.minimum(kvar, 0), np.maximum(kvar, 0))
+            self._guard.start(own_kvar)
+            optimiser.restart(kvar)
+            if afresh:
+                self._centre_kvar = kvar - own_kvar
         if self._timing.sees_the_law and self._detector.watch(
             m.time_s, terminal_pu, m.inverter_kvar
         ):
@@ -136,8 +151,7 @@ class CoordinatedControl(VoltageControl):
         move_kvar = self._glide * (self._reference_kvar - self._centre_kvar)
         self._centre_kvar = flushed(self._centre_kvar + move_kvar)
         if self._aim_pu is not optimiser.aim_pu:
-            self._aim_pu = high_pu, turned_low_pu = optimiser.aim_pu
-            self._guard.curve = self._design.guard(-turned_low_pu, high_pu)
+            self._guard.curve = self._guard_curve()
         if m.time_s >= self._ratings_due_s:
             self._ratings_due_s = m.time_s + _RATINGS_S
             self._ratings.review(m)
@@ -148,10 +162,19 @@ class CoordinatedControl(VoltageControl):
             else self._cap_kw
         )
         # Where each message follows each reading, the inverters' own part is known and allowed for.
-        own_kvar = 0.0 if optimiser.looks_ahead else self._guard.step(terminal_pu, self._smoothing)
-        answer = optimiser.step(m, highest, lowest, self._centre_kvar + own_kvar, cap_kw)
-        watt_var = optimiser.watt_var - own_kvar
-        self.curves = self._design.settings(self._guard.curve, self._smoothing, watt_var)
+        own_kvar = np.zeros(len(self._kva))
+        if not optimiser.looks_ahead:
+            own_kvar = self._guard.step(terminal_pu, self._smoothing)
+        self._answer = optimiser.step(m, highest, lowest, self._centre_kvar + own_kvar, cap_kw)
+        self._watt_var = optimiser.watt_var - own_kvar
+        self.curves = self._design.settings(self._guard.curve, self._smoothing, self._watt_var)
+        return self._answer
+
+    def _sit_out(self, answer: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        """Keep the last answer. If the next message is soon, the curves ignore a sag till then."""
+        if not self._optimiser.looks_ahead:
+            curve = self._design.guard(0.0, self._guard.curve.high_pu)
+            self.curves = self._design.settings(curve, self._smoothing, self._watt_var)
         return answer
 
     def status(self) -> Status:

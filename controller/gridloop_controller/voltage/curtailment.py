@@ -1,15 +1,25 @@
 """Curtails solar for what vars have left undone, by an equal share from all who contribute."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gridloop_controller.voltage import kernels
 from gridloop_controller.voltage.zones import Zones
-from gridloop_feeders.base.arrays import Vector
+from gridloop_feeders.base.arrays import Matrix, Vector
 from gridloop_feeders.model.laws import flushed
 
 _CONTRIBUTING = 0.3  # of the mean sensitivity at which a zone's rise is made
 _DARK_SHARE = 0.02  # of the rating, so that an inverter in the dark has room to grow
-_SMOOTHING = 0.3
+_SMOOTHING = 0.3  # share of a change in the cut that the vars hear of in one step
+_HARMLESS_PU = 1e-4  # a zone that a cut lowers by less cannot hold it back
+
+
+class Remainder(NamedTuple):
+    """Each zone's state with the vars spent and nothing curtailed."""
+
+    excess_pu: Vector  # over the upper limit
+    room_pu: Vector  # above the lower one
 
 
 class Curtailment:
@@ -17,13 +27,14 @@ class Curtailment:
 
     An inverter that need not be curtailed is still told how far it may rise in one step, so that
     the sun coming out cannot outrun the vars. A zone that would stay over its limit with no
-    solar at all, once the regulators had answered, is not curtailed for.
+    solar at all, once the regulators had answered, is not curtailed for. Nor is any zone
+    pushed under its lower limit.
     """
 
     def __init__(self, zones: Zones, rated_kw: Vector, rate: float) -> None:
         """`rate` is the share of the way to a new cut that one step goes."""
         self._rate = rate
-        per_kw = zones.per_kw[: zones.count]
+        self._all_per_kw = per_kw = zones.per_kw[: zones.count]
         lasting = np.maximum(np.minimum(zones.lasting(zones.per_kw), per_kw), 0)
         self._lasting_pu = lasting @ rated_kw
         mean = lasting**2 @ rated_kw / np.maximum(self._lasting_pu, 1e-30)
@@ -39,16 +50,16 @@ class Curtailment:
         self.cut_kw: Vector = np.zeros(len(self._dark_kw))
         self._eased_kw: Vector = self.cut_kw
 
-    def relief_pu(self, cut_kw: Vector) -> Vector:
-        """Return how far each zone is lowered by this cut of its own contributors."""
-        return kernels.product(self._per_kw, cut_kw)
+    def relief_pu(self, cut_kw: Vector) -> Matrix:
+        """Return how far this cut lowers each zone: by its own contributors, and by all."""
+        return np.array([kernels.product(by, cut_kw) for by in (self._per_kw, self._all_per_kw)])
 
-    def limits_kw(self, excess_pu: Vector, kw: Vector, cap_kw: Vector) -> Vector:
-        """`excess_pu` is each zone's, with the inverters producing `kw`."""
+    def limits_kw(self, left: Remainder, kw: Vector, cap_kw: Vector) -> Vector:
+        """`left` is what remains with the inverters producing `kw`."""
         sun = float(kw.sum()) / self._total_kw
-        return kernels.production_limits(
+        max_kw = kernels.production_limits(
             per_kw=self._per_kw,
-            excess=excess_pu,
+            excess=left.excess_pu,
             lasting=self._lasting_pu,
             own_share=self._own_share,
             kw=kw,
@@ -57,12 +68,20 @@ class Curtailment:
             sun=sun,
             lowest=min(1 - 1 / (sun + _DARK_SHARE), 0.0),
         )
+        if not (cut_kw := np.maximum(kw - max_kw, 0)).any():
+            return max_kw
+        fall_pu = kernels.product(self._all_per_kw, cut_kw)
+        harmed = fall_pu > np.maximum(left.room_pu, _HARMLESS_PU)
+        if not harmed.any():
+            return max_kw
+        share = np.maximum(left.room_pu[harmed] / fall_pu[harmed], 0).min()
+        return max_kw + (1 - share) * cut_kw
 
-    def step(self, excess_pu: Vector, kw: Vector, cap_kw: Vector) -> Vector:
+    def step(self, left: Remainder, kw: Vector, cap_kw: Vector) -> Vector:
         """Return `limits_kw`, eased in over the steps."""
         if not kw.any() and not self.cut_kw.any():
             return cap_kw
-        max_kw = self.limits_kw(excess_pu, kw, cap_kw)
+        max_kw = self.limits_kw(left, kw, cap_kw)
         cut_kw = np.maximum(kw - max_kw, 0)
         if self._rate < 1:
             cut_kw = flushed(self._eased_kw + self._rate * (cut_kw - self._eased_kw))

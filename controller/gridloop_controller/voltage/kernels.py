@@ -208,9 +208,9 @@ def production_limits(
     return max_kw
 
 
-@_compiled("matrix(matrix, matrix, vector, vector, f8)")
-def excesses(level: Matrix, limit: Matrix, by_sun: Vector, relief: Vector, unused: float) -> Matrix:
-    """Return each constraint's excess with no vars, with `relief` put back on the upper limits.
+@_compiled("matrix(matrix, matrix, vector, matrix, f8)")
+def excesses(level: Matrix, limit: Matrix, by_sun: Vector, relief: Matrix, unused: float) -> Matrix:
+    """Return each constraint's excess with no vars, with the zones' `relief` put back.
 
     A firm limit that holds with no vars keeps the share `unused` of its room, against the model's
     error in what the vars will do to it.
@@ -220,8 +220,8 @@ def excesses(level: Matrix, limit: Matrix, by_sun: Vector, relief: Vector, unuse
         side = tier % 2
         for k in range(limit.shape[1]):
             excess[tier, k] = level[side, k] + (1 - 2 * side) * by_sun[k] - limit[tier, k]
-            if side == 0 and k < len(relief):
-                excess[tier, k] += relief[k]
+            if k < relief.shape[1]:
+                excess[tier, k] += (1 - 2 * side) * relief[side, k]
             if tier >= 2 and excess[tier, k] < 0:
                 excess[tier, k] *= 1 - unused
     return excess

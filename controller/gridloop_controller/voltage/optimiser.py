@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridloop_controller.voltage import kernels
-from gridloop_controller.voltage.curtailment import Curtailment
+from gridloop_controller.voltage.curtailment import Curtailment, Remainder
 from gridloop_controller.voltage.limit_relaxation import LimitRelaxation
 from gridloop_controller.voltage.regulators import TapHolding
 from gridloop_controller.voltage.response import FeederResponse
@@ -47,6 +47,8 @@ _QUICK_S = 0.5
 # stiff source they shrink in proportion, since there a margin guards nothing and costs much.
 _USUAL_SWING_PU = 0.06
 _UNUSED_ROOM = 0.2  # vars push a sound zone towards a limit by all but this share of its room
+# Curtailment has all of that room against the upper limit, and half of the rest against the lower.
+_WHOLE_ROOM = np.array([[1 - _UNUSED_ROOM], [1 - _UNUSED_ROOM / 2]])
 _SKIES = 5  # points of the watt-var curve, from no sun to full
 _SIGNS = np.array([[1.0], [-1.0]])
 
@@ -154,13 +156,13 @@ class Optimiser:
         if self.looks_ahead:
             return self._design_curves(cap_kw * (m.inverter_online != 0), cap_kw)
         kw, curtailment = np.minimum(self._sun_kw, cap_kw), self._curtailment
-        kvar, left_pu = self._solve(self._now, kw, curtailment.cut_kw)
+        kvar, left = self._solve(self._now, kw, curtailment.cut_kw)
         eased = self._rate < 1
         self._kvar = flushed(self._kvar + self._rate * (kvar - self._kvar)) if eased else kvar
         self.watt_var = self._kvar[None, :]
         if not self._settings.curtail:
             return self._kvar, cap_kw
-        return self._kvar, curtailment.step(left_pu, kw, cap_kw)
+        return self._kvar, curtailment.step(left, kw, cap_kw)
 
     def _design_curves(self, online_kw: Vector, cap_kw: Vector) -> tuple[Vector, Vector]:
         """Solve for every sky that may come before the next message, and join the answers.
@@ -170,8 +172,8 @@ class Optimiser:
         bright_kw, cut_kw = np.minimum(self._rated_kw, online_kw), np.zeros(len(cap_kw))
         max_kw = cap_kw
         for _ in range(3 if self._settings.curtail else 0):
-            left_pu = self._solve(self._skies[-1], bright_kw, cut_kw)[1]
-            max_kw = self._curtailment.limits_kw(left_pu, bright_kw, cap_kw)
+            left = self._solve(self._skies[-1], bright_kw, cut_kw)[1]
+            max_kw = self._curtailment.limits_kw(left, bright_kw, cap_kw)
             if not (cut_kw := np.maximum(bright_kw - max_kw, 0)).any():
                 break
 
@@ -191,15 +193,15 @@ class Optimiser:
         self._curtailment.cut_kw = np.maximum(np.minimum(self._sun_kw, cap_kw) - max_kw, 0)
         return self._kvar, max_kw
 
-    def _solve(self, dual: _Dual, kw: Vector, cut_kw: Vector) -> tuple[Vector, Vector]:
-        """Return the vars for this sun and cut, and each zone's excess that they leave uncut."""
+    def _solve(self, dual: _Dual, kw: Vector, cut_kw: Vector) -> tuple[Vector, Remainder]:
+        """Return the vars for this sun and cut, and what they leave for curtailment."""
         zones, count = self.zones, self._count
         produced_kw = np.maximum(kw - cut_kw, 0)
         by_sun = kernels.product(zones.per_kw, produced_kw)
-        # Vars are chosen as if a zone had no curtailment of its own, so they are spent first.
-        excess = kernels.excesses(
-            self._level, self._limit, by_sun, self._curtailment.relief_pu(cut_kw), _UNUSED_ROOM
-        )
+        # Vars are chosen as if nothing were curtailed, so they are spent first, and none are
+        # spent on undoing a cut.
+        relief_pu = self._curtailment.relief_pu(cut_kw)
+        excess = kernels.excesses(self._level, self._limit, by_sun, relief_pu, _UNUSED_ROOM)
         room = np.minimum(np.sqrt(self._kva_squared - produced_kw**2), self._room_kvar)
         for _ in range(3 if self.looks_ahead else 1):
             self.taps.price(dual.prices, self._release * self.pace / 3, dual.most)
@@ -215,9 +217,9 @@ class Optimiser:
                 prices=dual.prices,
                 sweeps=self._sweeps,
             )
-        uncut_pu = np.minimum(excess[2, :count], excess[2, :count] / (1 - _UNUSED_ROOM))
-        left_pu = uncut_pu - kernels.product(zones.per_kvar[:count], kvar)
-        return kvar, left_pu - self._curtail_beyond_pu
+        by_vars = kernels.product(zones.per_kvar[:count], kvar)
+        high, low = np.minimum(excess[2:, :count], excess[2:, :count] / _WHOLE_ROOM)
+        return kvar, Remainder(high - by_vars - self._curtail_beyond_pu, -low - by_vars)
 
     def _track(self, m: Measurement, highest: Vector, lowest: Vector) -> None:
         """Update each row's level: its reading with no vars and no sun."""

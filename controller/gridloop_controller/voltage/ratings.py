@@ -13,6 +13,7 @@ from gridloop_feeders.powerflow.loading import rated_flows
 _THROUGH = 0.2  # an inverter is behind a rating if this share of its power passes through
 _WATCHED = 0.1  # of a rating: with less solar behind it, the inverters cannot matter
 _NEAR = 0.9  # of a rating: vars are limited from here on, so that the limit does not chatter
+_LEAST_VARS = 0.3  # of a rating: these cost under 5% of the export that it can carry
 _TAPER = 10.0  # an overload's allowance shrinks over about the last tenth of the warming
 
 
@@ -49,6 +50,12 @@ class RatingGuard:
         self._scan, self._error_kw = b"", np.zeros(len(rows))
         self.max_kw: Vector = self._kva
         self.max_kvar: Vector = self._kva
+
+    def opening_max_kw(self) -> Vector:
+        """Return limits that hold whatever the load is, for the time before the first reading."""
+        return self._least(
+            self._normal_kva * self._overload / np.abs(self._behind_kw), self._rated_kw
+        )
 
     def review(self, m: Measurement) -> None:
         """Set the most kW and kvar of each inverter, for any sun until the next review."""
@@ -108,13 +115,15 @@ class RatingGuard:
         limit, facing = self._limit_kva, np.sign(self._behind_kw)
         export_kw = np.sqrt(np.maximum(limit**2 - kvar**2, 0)) + facing * dark_kw
         self.max_kw = self._least(export_kw / np.abs(self._behind_kw), self._rated_kw)
-        # Curtailing relieves an export, so only an import limits the vars: those that add to it.
-        others_kvar = np.sign(own_kvar) * (kvar - own_kvar)
-        spare_kvar = np.sqrt(np.maximum(limit**2 - kw**2, 0)) - others_kvar
+        # In full sun, vars may take what the export leaves of a rating, and always a little.
+        sunny_kw = np.maximum(np.abs(self._behind_kw) - facing * dark_kw, 0)
+        spare_kvar = np.sqrt(np.maximum(limit**2 - sunny_kw**2, (_LEAST_VARS * limit) ** 2))
+        spare_kvar = np.where(sunny_kw > 0, spare_kvar - facing * (kvar - own_kvar), np.inf)
+        # Under an import, only the vars that add to it are limited.
         binds = (facing * kw > 0) & (np.hypot(kw, kvar) > _NEAR * limit) & (kvar * own_kvar > 0)
-        self.max_kvar = self._least(
-            np.where(binds, spare_kvar / np.abs(self._behind_kw), 1), self._rated_kw
-        )
+        left_kvar = np.sqrt(np.maximum(limit**2 - kw**2, 0)) - np.sign(own_kvar) * (kvar - own_kvar)
+        spare_kvar = np.where(binds, np.minimum(left_kvar, spare_kvar), spare_kvar)
+        self.max_kvar = self._least(spare_kvar / np.abs(self._behind_kw), self._rated_kw)
 
     def _least(self, shares: Vector, rating: Vector) -> Vector:
         """Return each inverter's `rating` times the least share that a phase before it allows."""

@@ -21,6 +21,7 @@ from gridloop_federates.record.format import STEP_VECTORS
 from gridloop_federates.record.reader import cars, matrix
 from gridloop_federates.record.tables import epoch_us
 from gridloop_feeders.base.arrays import Indices, Matrix, Vector
+from gridloop_feeders.model.network import NO_SUPPLY_PU
 from gridloop_feeders.model.signals import Measurement
 
 BATCH_POINTS = 5000  # in one request, as InfluxDB advises
@@ -121,6 +122,8 @@ class Points:
 
         pu, count = steps.vectors["voltage_pu"].take(self._served, axis=1), len(steps.step)
         low, high = self._layout.limits_pu
+        unsupplied = pu < NO_SUPPLY_PU
+        pu[unsupplied] = np.nan
         return {
             "step": steps.step,
             "head_kw": steps.head_kw,
@@ -128,6 +131,7 @@ class Points:
             "voltage_min_pu": np.fmin.reduce(pu, axis=1, initial=np.inf),
             "voltage_max_pu": np.fmax.reduce(pu, axis=1, initial=-np.inf),
             "nodes_outside": ((pu < low) | (pu > high)).sum(axis=1),
+            "nodes_unsupplied": unsupplied.sum(axis=1),
             **{n: total(n) for n in ("available_kw", "inverter_kw", "inverter_kvar", "battery_kw")},
             "charging_kw": np.bincount(steps.car_row, steps.car_kw, count).astype(np.float32),
             "cars": np.bincount(steps.car_row, minlength=count),

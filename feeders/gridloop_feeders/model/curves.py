@@ -66,6 +66,10 @@ class InverterCurves:
     def curve(self) -> Curve:
         return Curve(*self.values[_LOW_PU:_FIRST_KVAR].astype(float))
 
+    @cached_property
+    def has_offsets(self) -> bool:
+        return bool(self.values[_FIRST_KVAR:].any())
+
     def watt_var_kvar(self, sun: Vector) -> Vector:
         """Return each inverter's vars when the sun offers this share of its rated kW."""
         points = self.values[_FIRST_KVAR:]

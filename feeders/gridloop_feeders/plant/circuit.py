@@ -156,6 +156,7 @@ class Circuit:
 
     def solve_held(self) -> bool:
         """Solve the power flow with no control acting. Return whether it converged."""
+        self._solution.InitSnap()  # or the loads keep the multiplier of the last whole solve
         self._solution.SolveNoControl()
         if not (converged := bool(self._solution.Converged) or engine.damp_generators(self._dss)):
             self.restart()

@@ -19,9 +19,18 @@ from gridloop_feeders.plant.ride_through import NORMAL_PU, RideThrough
 class InverterFleet:
     """A step is `begin`, any number of tries of `respond`, of which the last counts, and `end`."""
 
-    def __init__(self, grid: Grid, settings: Ieee1547Settings, run_by_model: int = 0) -> None:
-        """The first `run_by_model` are OpenDSS's to run, and it trips none on its voltage."""
-        self._run_by_model = run_by_model
+    def __init__(
+        self,
+        grid: Grid,
+        settings: Ieee1547Settings,
+        run_by_model: int = 0,
+        opening_max_kw: Vector | None = None,
+    ) -> None:
+        """The first `run_by_model` are OpenDSS's to run, and it trips none on its voltage.
+
+        `opening_max_kw` limits each until the first setpoints come.
+        """
+        self._run_by_model, self._opening_max_kw = run_by_model, opening_max_kw
         inverters, step_s, legs = grid.inverters, grid.timeline.step_s, grid.site_legs
         self._inverters, self._rated_kw = inverters, np.minimum(inverters.kw, inverters.kva)
         self._own = Ieee1547(settings, inverters, step_s)
@@ -34,6 +43,7 @@ class InverterFleet:
         self.settles = step_s >= SETTLING_STEP_S and len(inverters) > 0
         self.kvar: Vector = np.zeros(len(inverters))
         self._volt_var_kvar: Vector | None = None  # the part from a designed curve
+        self._watt_var_kvar: Vector = self.kvar
         self.terminal_pu: Vector | None = None
         self._curves: InverterCurves | None = None
 
@@ -42,17 +52,27 @@ class InverterFleet:
         """Which inverters have not tripped on their voltage; None while all is calm."""
         return None if self._ride_through.calm else ~self._ride_through.tripped
 
+    def within_reach_kw(self, sun_kw: Vector) -> Vector:
+        """Return what each could produce of this, while it ceases or ramps back into service."""
+        if (state := self._ride_through).calm:
+            return sun_kw
+        return np.minimum(sun_kw, state.share * self._rated_kw) * ~state.ceased
+
     def begin(self, available_kw: Vector, running: Vector, acting: Setpoints | None) -> None:
         self._available_kw, self._running, self._acting = available_kw, running, acting
         self._limit_kw, curves = self._own.limit_kw, acting.curves if acting else None
+        if acting is not None:
+            self._opening_max_kw = None
         if curves is not self._curves:
             self._own.set_speed(curves.smoothing if curves and curves.law == "own" else 1.0)
             self._curves = curves
         if curves is None or curves.law == "own":
             self._volt_var_kvar = None
             return
+        before_kvar = self._watt_var_kvar
         self._watt_var_kvar = curves.watt_var_kvar(available_kw / np.maximum(self._rated_kw, 1e-9))
-        if self._volt_var_kvar is None:  # it goes on from the vars that it has
+        # It goes on from the vars that it has when it gets a curve, and when its offset is dropped.
+        if self._volt_var_kvar is None or (before_kvar.any() and not curves.has_offsets):
             self._volt_var_kvar = curves.curve.limit(self.kvar - self._watt_var_kvar)
         self._tried_kvar = self._volt_var_kvar
 
@@ -63,17 +83,15 @@ class InverterFleet:
     def respond(self, terminal_pu: Vector | None) -> tuple[Vector, Vector]:
         """Return the kW produced and the kvar absorbed at these voltages, if any are known."""
         kvar, max_kw = self._ordered(terminal_pu)
-        kw, kva, state = (
+        if self._opening_max_kw is not None:
+            max_kw = np.minimum(max_kw, self._opening_max_kw)
+        kw, kva, running = (
             np.minimum(self._available_kw, max_kw),
             self._inverters.kva,
-            self._ride_through,
+            self._running,
         )
-        running = self._running
-        if not state.calm:
-            kw, running = (
-                np.minimum(kw, state.share * self._rated_kw) * ~state.ceased,
-                running * ~state.ceased,
-            )
+        if not self._ride_through.calm:
+            running = running * ~self._ride_through.ceased
         if terminal_pu is not None and terminal_pu.min(initial=1) < self._limited_below_pu:
             kva = np.minimum(kva, self._kva_per_pu * terminal_pu)
         return fit_circle(np.maximum(kw, 0), self._inverters.possible_kvar(kvar) * running, kva)

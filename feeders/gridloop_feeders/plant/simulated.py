@@ -40,9 +40,8 @@ class PlantSpec:
     fallback: Ieee1547Settings = field(default_factory=Ieee1547Settings)
     events: Sequence[PlantEvent] = ()
     external: ext.External = field(default_factory=ext.External.none)
-    starts_on_curves: bool = (
-        False  # whether the inverters are on their own curves at the first step
-    )
+    starts_on_curves: bool = False  # whether the inverters' curves act in the first step
+    opening_max_kw: Vector | None = None  # each inverter's limit until the first setpoints
 
     @property
     def grid(self) -> Grid:
@@ -70,7 +69,7 @@ class SimulatedPlant:
         self._loading = Loading(grid.network)
         self._scan_steps = max(round(_LOADING_SCAN_S / step_s), 1)
         self._inverters = InverterFleet(
-            grid, spec.fallback, self._own.inverters if self._own else 0
+            grid, spec.fallback, self._own.inverters if self._own else 0, spec.opening_max_kw
         )
         self._starts_on_curves, self._damping = spec.starts_on_curves, 0.5
         self._switchgear = Switchgear(self._circuit, self._relays, step_s)
@@ -224,7 +223,7 @@ class SimulatedPlant:
             self._own.shine(panel_kw, running)
             obeying = running * (np.arange(len(running)) >= self._own.inverters)
         self._sun_kw = np.minimum(panel_kw, grid.inverters.max_kw)
-        available = self._sun_kw * obeying
+        available = self._inverters.within_reach_kw(self._sun_kw) * obeying
         self._inverters.begin(available, obeying, acting)
         state = Measurement(
             step=step,

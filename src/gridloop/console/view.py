@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
-from gridloop.reporting.totals import TOTALS, times_s, totals
+from gridloop.reporting.totals import TOTALS, loading_pu, times_s, totals
 from gridloop.reporting.trend import Bins, Trend
 from gridloop_controller.operator.alarms import Raised
 from gridloop_federates.messages.layout import Layout
@@ -105,11 +105,13 @@ def frame(row: pa.RecordBatch, situation: Situation, layout: Layout) -> dict[str
     _, charger, kw = cars(row)
     charger_kw = np.full(len(layout.chargers.ids), np.nan)
     charger_kw[charger] = kw
+    loading = np.nan_to_num(loading_pu(row)[0])
     arrays = {name: matrix(row, name) for name in (*_SENT, "battery_kwh")}
     return {
         "step": row["step"][0].as_py(),
         "time_s": float(times_s(row, layout)[0]),
         "cars": len(charger),
+        "most_loaded": layout.rated[int(loading.argmax())] if loading.any() else None,
         "arrays": {k: _packed(v) for k, v in (arrays | {"charger_kw": charger_kw}).items()},
         **msgspec.structs.asdict(situation),
     }

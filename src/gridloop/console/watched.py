@@ -184,6 +184,10 @@ def _row(m: Measurement, state: State, layout: Layout) -> pa.RecordBatch:
         slot = max(int(np.searchsorted(slots, m.time_s, side="right")) - 1, 0)
         values |= {"forecast_kw": forecast_kw[slot], "plan_kw": plan_kw[slot]}
     values |= {name: getattr(m, name).astype(np.float32) for name in fmt.STEP_VECTORS}
+    read = len(m.loading_pu) == len(layout.rated)
+    values["loading_pu"] = np.asarray(
+        m.loading_pu if read else [np.nan] * len(layout.rated), np.float32
+    )
     values |= {
         "charger": m.cars.charger.astype(np.int32),
         "charger_kw": m.car_kw.astype(np.float32),

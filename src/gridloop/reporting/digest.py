@@ -29,14 +29,23 @@ class FeederDigest:
     latency: Trend
     lowest_pu: Vector  # of each served node, over the recorded steps
     highest_pu: Vector
+    unsupplied_s: dict[int, tuple[float, float]]  # by bus: when it first and last had no supply
 
     @classmethod
     def read(cls, name: str, record: Record) -> "FeederDigest":
         layout, last_step, taps, tap_steps = record.layout, -1, None, 0.0
         trend, latency = (Trend(names, layout.step_s, 2 * POINTS) for names in (_NAMES, ["ms"]))
         lowest = highest = np.full(len(layout.served), np.nan)
+        unsupplied_s: dict[int, tuple[float, float]] = {}
         for batch in record.batches():
             pu, now = served_pu(batch, layout), matrix(batch, "taps")
+            dead = np.isnan(pu) & batch["converged"].to_numpy(False)[:, None]
+            for column in np.flatnonzero(dead.any(axis=0)):
+                bus, when_s = (
+                    layout.node_bus[layout.served[column]],
+                    times_s(batch, layout)[dead[:, column]],
+                )
+                unsupplied_s[bus] = unsupplied_s.get(bus, when_s)[0], when_s[-1]
             lowest = np.fmin(lowest, np.fmin.reduce(pu))
             highest = np.fmax(highest, np.fmax.reduce(pu))
             moves = np.abs(np.diff(now, axis=0, prepend=now[:1] if taps is None else taps))
@@ -45,7 +54,7 @@ class FeederDigest:
             last_step, taps, tap_steps = batch["step"][-1].as_py(), now[-1:], so_far[-1]
         for batch in record.loop_batches():
             latency.add(times_s(batch, layout), batch["latency_ms"].to_numpy()[:, None])
-        kept = (interval_s(record), last_step, trend, latency, lowest, highest)
+        kept = (interval_s(record), last_step, trend, latency, lowest, highest, unsupplied_s)
         return cls(name, record, record.summary, *kept)
 
     def qualified(self, name: str) -> str:
@@ -81,7 +90,7 @@ class Digest:
         return max(width_s, self.feeders[0].interval_s)
 
     def curves(self) -> tuple[Vector, dict[str, Vector]]:
-        """Return times and series over all feeders: the extremes of voltage, the sums of means."""
+        """Return times and series over all feeders: extremes of pu, and sums of means."""
         width_s = width_for(self.span_s, self.layout.step_s, POINTS)
         parts = [feeder.trend.every(width_s) for feeder in self.feeders]
         time_s = max((part.time_s for part in parts), key=len)
@@ -91,6 +100,7 @@ class Digest:
                 whole[index, : len(part)] = values
         curves = dict(zip(_NAMES, mean.sum(axis=0).T, strict=True))
         curves["lowest_pu"] = np.fmin.reduce(low[:, :, _NAMES.index("lowest_pu")])
-        curves["highest_pu"] = np.fmax.reduce(high[:, :, _NAMES.index("highest_pu")])
+        for name in ("highest_pu", "loading_pu"):
+            curves[name] = np.fmax.reduce(high[:, :, _NAMES.index(name)])
         curves["tap_steps"] = high[:, :, -1].sum(axis=0)
         return time_s, curves

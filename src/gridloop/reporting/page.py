@@ -114,6 +114,7 @@ def _section(run: Digest, colour: str, bound: bool) -> dict[str, Any]:
         "judgement": verdict.judge(run),
         "by_feeder": tables.figures(several, ranked=False) if several else None,
         "nodes": tables.worst_nodes(run),
+        "loaded": tables.most_loaded(run),
         "has_cars": any(manifest.layout.chargers.ids for manifest in manifests),
         "cars": tables.cars_not_served(run),
         "events": tables.events(run),

@@ -61,7 +61,7 @@ def plots(runs: Sequence[Digest]) -> list[Plot]:
     every = [lines for lines in every if len(lines.time_s)]
     if not every:
         return []
-    return [_envelope(every), _head(every), *_devices(every), *_latency(every)]
+    return [_envelope(every), _head(every), *_loading(every), *_devices(every), *_latency(every)]
 
 
 def _figure(traces: list[dict[str, Any]], unit: str, **layout: Any) -> dict[str, Any]:
@@ -104,7 +104,7 @@ def _envelope(every: list[_Lines]) -> Plot:
     layout["yaxis"]["range"] = [min(reached) - 0.006, max(reached) + 0.006]
     layout |= {"xaxis": {"anchor": axis}, "height": max(300, 70 + 170 * len(every))}
     layout |= {"shapes": shapes, "annotations": notes if every[1:] else [], "showlegend": False}
-    caption = "The lowest and the highest of all served nodes. The dashed lines are the limits."
+    caption = "The lowest and the highest of the supplied nodes. Dashed lines are the limits."
     return Plot("Voltage", caption, {"data": traces, "layout": layout})
 
 
@@ -122,6 +122,15 @@ def _head(every: list[_Lines]) -> Plot:
     return Plot("Head power", caption, _figure(traces, "kW"))
 
 
+def _loading(every: list[_Lines]) -> Iterator[Plot]:
+    if any(lines.has("loading_pu") for lines in every):
+        rating = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": 1, "y1": 1}
+        shapes = [rating | {"line": {"color": _LIMIT, "width": 1, "dash": "5px,4px"}}]
+        figure = _figure([s.trace("loading_pu") for s in every], "pu", height=240, shapes=shapes)
+        caption = "The most loaded line or transformer. The dashed line is its normal rating."
+        yield Plot("Loading", caption, figure)
+
+
 def _devices(every: list[_Lines]) -> Iterator[Plot]:
     if len(every) == 1 and (lines := every[0]).has("available_kw"):
         available = lines.trace("available_kw", "available", color=_GREY)
@@ -132,6 +141,7 @@ def _devices(every: list[_Lines]) -> Iterator[Plot]:
         ("inverter_kvar", "Inverter vars", "kvar", "Net of all inverters; absorbing is positive."),
         ("charging_kw", "Charging", "kW", "All cars together."),
         ("battery_kw", "Batteries", "kW", "All batteries together; charging is positive."),
+        ("unsupplied", "Without supply", "nodes", "Served nodes that an outage has cut off."),
         ("tap_steps", "Tap steps", "steps", "Running total over all regulators."),
     ):
         if any(lines.has(name) for lines in every):

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gridloop.reporting.digest import Digest
+from gridloop.reporting.digest import Digest, FeederDigest
 from gridloop.reporting.wording import UNKNOWN, clock, event_line, number
 from gridloop_federates.record.figures import figure_of, tabled_figures
 from gridloop_federates.record.summary import SHORT_KWH, WORST_NODES
+from gridloop_feeders.plant.chargers import Stay
 
 MOST_ROWS = 25
+_LEAST_ROWS = 5
 _MOST_EVENTS = 200
 
 
@@ -67,6 +69,18 @@ def worst_nodes(run: Digest) -> ReportTable:
     return ReportTable(head, rows, note)
 
 
+def most_loaded(run: Digest) -> ReportTable | None:
+    found = [
+        (each["max_pu"], feeder.qualified(each["element"]))
+        for feeder in run.feeders
+        for each in feeder.summary.get("most_loaded", ())
+    ]
+    found.sort(reverse=True)
+    shown = found[: max(sum(pu > 1 for pu, _ in found), _LEAST_ROWS)][:MOST_ROWS]
+    rows = [[name, number(100 * pu, 0)] for pu, name in shown]
+    return ReportTable(["Line or transformer", "Most, % of rating"], rows) if rows else None
+
+
 def cars_not_served(run: Digest) -> ReportTable:
     short = []
     for feeder in run.feeders:
@@ -77,7 +91,9 @@ def cars_not_served(run: Digest) -> ReportTable:
             if stay.left_s is None or lacking <= SHORT_KWH:
                 continue
             hours = (stay.departure_s - max(stay.arrival_s, 0)) / 3600
-            if stay.requested_kwh > rating.get(stay.id, np.inf) * hours + SHORT_KWH:
+            if _cut_off(feeder, stay):
+                cause = "outage"
+            elif stay.requested_kwh > rating.get(stay.id, np.inf) * hours + SHORT_KWH:
                 cause = "stay too short"
             else:
                 cause = (
@@ -92,6 +108,16 @@ def cars_not_served(run: Digest) -> ReportTable:
         note = f"The {MOST_ROWS} that lacked most, of {len(short):,}."
     head = ["Car", "Arrived", "Left", "Asked for, kWh", "Lacked, kWh", "Cause"]
     return ReportTable(head, [row for _, row in short[:MOST_ROWS]], note)
+
+
+def _cut_off(feeder: FeederDigest, stay: Stay) -> bool:
+    layout = feeder.record.layout
+    if not feeder.unsupplied_s or stay.id not in layout.chargers.ids:
+        return False
+    first_s, last_s = feeder.unsupplied_s.get(
+        layout.chargers.bus[layout.chargers.ids.index(stay.id)], (np.inf, -np.inf)
+    )
+    return first_s < stay.departure_s and last_s >= stay.arrival_s
 
 
 def events(run: Digest) -> ReportTable:

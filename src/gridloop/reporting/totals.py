@@ -6,10 +6,12 @@ import pyarrow as pa
 from gridloop_federates.messages.layout import Layout
 from gridloop_federates.record.reader import Record, cars, matrix
 from gridloop_feeders.base.arrays import Matrix, Vector
+from gridloop_feeders.model.network import NO_SUPPLY_PU
 
 TOTALS = (
     *("lowest_pu", "highest_pu", "head_kw", "head_kvar", "forecast_kw", "plan_kw"),
     *("available_kw", "solar_kw", "curtailed_kw", "inverter_kvar", "charging_kw", "battery_kw"),
+    *("loading_pu", "unsupplied"),
 )
 
 
@@ -18,6 +20,19 @@ def times_s(batch: pa.RecordBatch, layout: Layout) -> Vector:
 
 
 def served_pu(batch: pa.RecordBatch, layout: Layout) -> Matrix:
+    """Return the served nodes' voltages. One without supply has none, rather than a low one."""
+    pu = _served_pu(batch, layout)
+    return np.where(pu < NO_SUPPLY_PU, np.nan, pu)
+
+
+def loading_pu(batch: pa.RecordBatch) -> Matrix:
+    """Return a column for each of `Layout.rated`; none for a record that kept no loading."""
+    if "loading_pu" not in batch.schema.names:
+        return np.zeros((batch.num_rows, 0), np.float32)
+    return matrix(batch, "loading_pu")
+
+
+def _served_pu(batch: pa.RecordBatch, layout: Layout) -> Matrix:
     return matrix(batch, "voltage_pu").take(np.array(layout.served, dtype=np.intp), axis=1)
 
 
@@ -38,6 +53,8 @@ def totals(batch: pa.RecordBatch, layout: Layout) -> Matrix:
             added("inverter_kvar"),
             np.bincount(rows, np.nan_to_num(car_kw), batch.num_rows),
             added("battery_kw"),
+            np.fmax.reduce(loading_pu(batch), axis=1, initial=np.nan),
+            (_served_pu(batch, layout) < NO_SUPPLY_PU).sum(axis=1),
         ]
     )
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from gridloop.reporting.digest import Digest
 from gridloop.reporting.wording import counted, duration, number
+from gridloop_controller.operator.alarms import LOADING_HYSTERESIS_PU
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,14 @@ class Judgement:
 
 
 def judge(run: Digest) -> Judgement:
-    findings = [*_ending(run), *_voltage(run), *_cars(run), *_loop(run)]
+    findings = [
+        *_ending(run),
+        *_supply(run),
+        *_voltage(run),
+        *_loading(run),
+        *_cars(run),
+        *_loop(run),
+    ]
     expectations = [
         Finding(v.passed, v.text) for v in run.verdicts if not v.figure.endswith("status")
     ]
@@ -114,6 +122,27 @@ def _voltage(run: Digest) -> Iterator[Finding]:
         yield Finding(False, text, f"{number(minutes)} node-minutes outside the limits")
     else:
         yield Finding(True, f"Voltage stayed within {limits} at every served node ({reached}).")
+
+
+def _supply(run: Digest) -> Iterator[Finding]:
+    if minutes := run.summary.get("node_minutes_unsupplied"):
+        lost = f"{number(minutes)} node-minutes without supply"
+        yield Finding(False, f"An outage cost {lost}, which no voltage figure counts.", lost)
+    if trips := run.summary.get("inverter_trips"):
+        text = f"Inverters tripped on their voltage {counted(trips, 'time')}."
+        yield Finding(False, text, counted(trips, "inverter trip"))
+
+
+def _loading(run: Digest) -> Iterator[Finding]:
+    heaviest = [
+        (each["max_pu"], feeder.qualified(each["element"]))
+        for feeder in run.feeders
+        for each in feeder.summary.get("most_loaded", ())[:1]
+    ]
+    if heaviest:
+        pu, name = max(heaviest)
+        text = f"The most loaded element, {name}, reached {pu:.0%} of its rating."
+        yield Finding(pu <= 1 + LOADING_HYSTERESIS_PU, text, f"{name} overloaded")
 
 
 def _cars(run: Digest) -> Iterator[Finding]:

@@ -13,7 +13,7 @@ from gridloop.results.expectations import Expectation, read_expectations
 from gridloop.scenario.case import Case
 from gridloop_controller.base.interfaces import Foresight
 from gridloop_controller.engine.engine import ControlSpec
-from gridloop_controller.engine.modes import certify, check_methods
+from gridloop_controller.engine.modes import certify, check_methods, opening_max_kw
 from gridloop_controller.voltage.certificate import Certificate
 from gridloop_federates.devices.adapter import external_devices
 from gridloop_federates.loop.feeder_loop import FeederSpec
@@ -80,6 +80,7 @@ def set_up(case: Case, member: str | None = None) -> Setup:
             events=plant_events,
             external=external,
             starts_on_curves=settings.voltage in ("ieee1547", "local", "coordinated"),
+            opening_max_kw=opening_max_kw(believed, settings),
         ),
         manifest=manifest,
         time=scenario.time,

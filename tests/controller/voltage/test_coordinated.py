@@ -12,11 +12,13 @@ from gridloop_controller.engine.modes import build_voltage_control
 from gridloop_controller.voltage import kernels
 from gridloop_controller.voltage.settings import CoordinatedSettings
 from gridloop_feeders.base.sections import Duration
+from gridloop_feeders.model.ieee1547 import Ieee1547Settings
 from gridloop_feeders.plant.events import InverterTrip, Switch, VoltageSag
 from support.public_feeders import MASTERS
 from support.voltvar import ClosedLoop, rural
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "own-controller" / "scenario.toml"
+NEVER_TRIP = Ieee1547Settings(abnormal_category="none")
 
 
 def blind(measurement):
@@ -82,10 +84,10 @@ def test_solar_is_curtailed_last_and_by_equal_shares():
 
 
 def test_nothing_winds_up_while_the_band_cannot_be_met():
-    swell = VoltageSag(at=Duration(0), duration=Duration(600), source_pu=1.075)
-    loop = ClosedLoop(rural(300), "coordinated", events=[swell])
+    swell = VoltageSag(at=Duration(0), duration=Duration(600), source_pu=1.16)
+    loop = ClosedLoop(rural(300), "coordinated", events=[swell], ieee1547=NEVER_TRIP)
     during, after = loop.run(600), loop.run(40)
-    assert during.served_pu[-1].max() > 1.05
+    assert during.served_pu[-1].min() > 1.05
     assert during.curtailed_kw[-1].sum() < 0.15 * during.available_kw[-1].sum()
     assert after.served_pu[5:].min() > 0.95
     assert np.abs(after.inverter_kvar[-1]).max() < 1

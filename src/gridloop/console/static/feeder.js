@@ -3,6 +3,7 @@
 import { pu } from "./format.js";
 
 export const DEAD_PU = 0.5;
+const NO_SUPPLY_PU = 0.05;
 export const FLEETS = { inverter: "inverters", battery: "batteries", charger: "chargers" };
 
 export function indexed(scene) {
@@ -38,7 +39,7 @@ export function sideOf(value, [low, high]) {
 /** Whether a node has a voltage worth drawing: neutrals and idle, dead conductors have not. */
 export function isShown(scene, frame, node) {
   const value = frame.voltage_pu[node];
-  return scene.isServed[node] ? Number.isFinite(value) : scene.phase[node] >= 0 && value > DEAD_PU;
+  return scene.isServed[node] ? value >= NO_SUPPLY_PU : scene.phase[node] >= 0 && value > DEAD_PU;
 }
 
 /** For each bus, its node that is furthest from the middle of the band, served ones first; or -1. */
@@ -55,7 +56,8 @@ export function worstNodes(scene, frame) {
 export function describeBus(scene, frame, bus) {
   const nodes = scene.nodesAt[bus].map((node) => {
     const estimated = scene.isEstimated[node] ? " (estimated)" : "";
-    return `${scene.nodes[node]}: ${pu(frame.voltage_pu[node])} pu${estimated}`;
+    const value = frame.voltage_pu[node];
+    return `${scene.nodes[node]}: ${value < NO_SUPPLY_PU && scene.isServed[node] ? "no supply" : `${pu(value)} pu`}${estimated}`;
   });
   const devices = scene.devicesAt[bus].map((device) => nameOf(scene, device));
   const more = devices.length > 3 ? ` and ${devices.length - 3} more` : "";

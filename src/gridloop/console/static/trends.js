@@ -15,6 +15,8 @@ function envelope({ frame }) {
     return { ...line, mean: line[side] }; // each bin's extreme, so that no excursion is hidden
   };
   const lines = [edge("lowest_pu", "lowest", "low"), edge("highest_pu", "highest", "high")];
+  const cut = state.tile.totals.unsupplied;
+  if (cut) lines.push({ key: "unsupplied", label: "nodes without supply", style: "none", value: cut, format: whole });
   return [lines, { limits: frame.limits_pu, envelope: true }];
 }
 
@@ -31,6 +33,12 @@ function head({ frame, tile, series }) {
     total("plan_kw", "plan", "dashed", { ahead: ahead(2) }),
   ];
   return [[total("head_kw", "measured", "solid"), ...(planned ? plan : [])]];
+}
+
+function loading({ scene, frame }) {
+  if (!scene.rated.length) return null;
+  const line = total("loading_pu", frame.most_loaded ?? "most", "solid", { format: (value) => `${whole(100 * value)}%` });
+  return [[{ ...line, mean: line.high }], { limits: [0, 1] }];
 }
 
 function solar({ scene }) {
@@ -60,6 +68,7 @@ function charging({ scene, frame }) {
 const panels = [
   ["Voltage", "pu", envelope],
   ["Head power", "kW", head],
+  ["Loading", "pu of rating", loading],
   ["Solar", "kW", solar],
   ["Vars", "kvar", vars],
   ["Charging", "kW", charging],
