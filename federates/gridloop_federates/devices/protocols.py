@@ -6,6 +6,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from gridloop_federates.devices.adapter import Link
+from gridloop_federates.devices.ocpp_settings import parse_central_url, parse_charger_url
 from gridloop_federates.devices.terms import Terms
 
 
@@ -22,8 +23,22 @@ class Scheme:
         return resolve_name(self.adapter)(links, terms)
 
 
-EQUIPMENT: dict[str, Scheme] = {}
-EMULATED: dict[str, Scheme] = {}
+_CENTRAL_SYSTEM = Scheme(
+    protocol="OCPP",
+    kinds=("charger",),
+    example="ocpp://bay-1/1",
+    parse=parse_charger_url,
+    adapter="gridloop_federates.devices.ocpp.central_system:CentralSystem",
+)
+_CHARGE_POINTS = Scheme(
+    protocol="OCPP",
+    kinds=("charger",),
+    example="ws://127.0.0.1:9000/bay-1",
+    parse=parse_central_url,
+    adapter="gridloop_federates.devices.ocpp.emulator:EmulatedChargers",
+)
+EQUIPMENT: dict[str, Scheme] = {"ocpp": _CENTRAL_SYSTEM}
+EMULATED: dict[str, Scheme] = {"ws": _CHARGE_POINTS, "wss": _CHARGE_POINTS}
 
 
 def scheme_of(url: str, kind: str, schemes: Mapping[str, Scheme]) -> Scheme:

@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+from gridloop_federates.devices.ocpp_settings import ChargerSettings, Version
 from gridloop_feeders.base.sections import Duration, Section, doc
 
 
@@ -24,6 +25,7 @@ class EquipmentEntry(DeviceEntry, frozen=True, kw_only=True):
         Duration | None,
         doc("Wall time for which it keeps an order, instead of `control.setpoint_lifetime`."),
     ] = None
+    ocpp: Annotated[ChargerSettings | None, doc("Keys of `[ocpp]`, for this charger alone.")] = None
 
 
 class EmulateEntry(DeviceEntry, frozen=True, kw_only=True):
@@ -31,3 +33,6 @@ class EmulateEntry(DeviceEntry, frozen=True, kw_only=True):
         str,
         doc("Where to serve it, `sunspec://host:port/unit`, or a central system's `ws://` URL."),
     ]
+    version: Annotated[
+        Version | None, doc("Of OCPP. By default both are offered, and the central system chooses.")
+    ] = None

@@ -1,7 +1,9 @@
 """What every adapter and emulator is told about the run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 
+from gridloop_federates.devices.ocpp_settings import OcppSettings
 from gridloop_federates.messages.layout import Layout
 
 
@@ -11,6 +13,9 @@ class Terms:
     speed: float  # simulated seconds in a second of the wall clock
     lifetime_s: float  # of a setpoint, on the wall clock
     shadow: bool = False  # read, and write nothing
+    lifetime_given: bool = False  # by the scenario; if not, a protocol may keep to a longer one
+    ocpp: OcppSettings = field(default_factory=OcppSettings)
+    state_folder: Path | None = None  # for what outlives a restart
 
     @property
     def period_s(self) -> float:
