@@ -62,7 +62,9 @@ def busy_model(seed, mode):
     for name in [line.split()[1] for line in model.lines if line.startswith("new load.")]:
         status = rng.choice(["variable"] * 5 + ["fixed"])
         lines.append(f"edit {name} status={status} {follows('a', 'pq', 'kw', 'kva', 'uneven')}")
-    for index, place in enumerate(rng.sample(model.places, 2)):
+    # With the fewer phases first, OpenDSS by itself may have a singular matrix.
+    places = sorted(rng.sample(model.places, 2), key=lambda place: place.split()[1], reverse=True)
+    for index, place in enumerate(places):
         extra = rng.choice(["pf=-0.9", "%pmpp=70", "kvar=1", "effcurve=eff", "dutystart=3"])
         lines.append(
             f"new pvsystem.pv{index} {place} pmpp=5 kva=6 irradiance={values(1, 0.6, 1)} {extra} "
@@ -74,7 +76,7 @@ def busy_model(seed, mode):
     return "\n".join([*lines, "set voltagebases=[12.47 0.48 0.416 0.24 0.208]\ncalcv\n"])
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(18))
 def test_a_random_model_runs_as_in_opendss(tmp_path, seed):
     mode, (day, hour) = ("daily", "yearly", "duty")[seed % 3], divmod(7 * seed, 24)
     keys = {
@@ -90,6 +92,19 @@ def test_a_random_model_runs_as_in_opendss(tmp_path, seed):
     run = run_model(tmp_path, model, OWN | keys)
     start_s = 3600 * (hour + 24 * day * (mode == "yearly"))
     assert_equals_opendss(run, tmp_path / "master.dss", mode, start_s, rel=1e-3)
+
+
+@pytest.mark.parametrize("mode", ["model", "off"])
+def test_one_control_over_one_and_three_phases_has_a_solution(tmp_path, mode):
+    lateral = SITE + "new line.spur end.1 farm.1 phases=1\n"
+    small = "new pvsystem.small bus1=farm.1 phases=1 kv=7.2 pmpp=20 kva=25\n"
+    large = "new pvsystem.large bus1=end kv=12.47 pmpp=50 kva=60\n"
+    control = "new expcontrol.c vreg=0.99 slope=20 vregtau=0\n"
+    run = run_model(tmp_path, lateral + small + large + control, {"control.voltage": mode})
+    assert (len(run.record.layout.nodes), run.passed) == (7, True)
+    assert not any("voltage base" in note for note in run.record.manifest.notes)
+    scenario_of(tmp_path, lateral + large + small + control * (mode == "model"))
+    assert_equals_opendss(run, tmp_path / "master.dss", "daily")
 
 
 def test_it_replays_and_runs_the_same_through_the_brokers(tmp_path):

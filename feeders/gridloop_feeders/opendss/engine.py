@@ -5,29 +5,32 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-import numpy as np
-
+from gridloop_feeders.opendss import remedies
 from gridloop_feeders.opendss.choices import wrong_choice
 from gridloop_feeders.opendss.contexts import borrow_context, release_circuit
-from gridloop_feeders.opendss.protection import PROTECTION, protective_devices
+from gridloop_feeders.opendss.controls import (
+    CONTROLS,
+    DEVICE_CONTROLS,
+    DEVICES,
+    PROTECTION,
+    controls_held,
+    disable,
+    enabled,
+    switch_off,
+)
+from gridloop_feeders.opendss.protection import protective_devices
 from gridloop_feeders.opendss.script import Script
-from gridloop_feeders.opendss.syntax import quote, split
+from gridloop_feeders.opendss.syntax import split
 
 __all__ = ["build_circuit", "compiled", "operate_switch", "release_circuit", "settle"]
 
 MAX_ITERATIONS = 200
 TOLERANCE_PU = 1e-6
 
-DEVICES = ("PVSystem", "Storage")
-DEVICE_CONTROLS = ("InvControl", "ExpControl", "StorageController")
-
-_CONTROLS = ("RegControl", "CapControl", "GenDispatcher", *DEVICE_CONTROLS, *PROTECTION)
+_BUILD_THE_MATRIX = ("calcvoltagebases", "solve", "allocateloads", "makebuslist")
 _CONTROLS_HUNT = 485  # OpenDSS's error number
 _CONTROLS_OFF = -1
 _VARIABLE_LOAD = 0
-_HOLDS_VOLTAGE = 3  # a generator's model
-_DAMPING = 3  # a loop converges below a gain of 2, so the first try that does has over 2/3
-_MOST_DAMPINGS = 8
 
 
 def build_circuit(script: Script, own_devices: bool = False) -> Any:
@@ -67,7 +70,7 @@ def settle(dss: Any, script: Script, own_devices: bool = False) -> list[str]:
         left_out = [] if own_devices else disable(dss, *DEVICES)
         dss("makebuslist")
         _open_disabled_ties(dss)
-        held = _CONTROLS if own_devices else PROTECTION
+        held = CONTROLS if own_devices else PROTECTION
         notes += _solve(dss, script, left_out, held)
         if disable(dss, "SwtControl"):  # its switch stays as it is until an event operates it
             _solve(dss, script, left_out, held)
@@ -85,54 +88,9 @@ def operate_switch(dss: Any, name: str, closed: bool) -> None:
         (member.Close if closed else member.Open)(terminal, 0)
 
 
-def damp_generators(dss: Any) -> bool:
-    """Solve again with smaller steps in the vars of generators that hold a voltage.
-
-    OpenDSS sizes those steps by the bus's own admittance, so beside a switch they swing for ever.
-    Their size does not change the solution. Return whether there now is one.
-    """
-    holding = [each for each in enabled(dss.Generator) if int(each.Model) == _HOLDS_VOLTAGE]
-    factors = [generator.PVFactor for generator in holding]
-    for power in (*range(1, _MOST_DAMPINGS + 1), 0) if holding else ():
-        for generator, factor in zip(holding, factors, strict=True):
-            generator.PVFactor = factor / _DAMPING**power
-        dss.Solution.SolveNoControl()
-        if _is_solved(dss):
-            return True
-    return False
-
-
-def enabled(collection: Any) -> list[Any]:
-    return [member for member in collection if member.Enabled]
-
-
 def load_multiplier(load: Any, loadmult: float) -> float:
     """Return what `set loadmult` does to this load."""
     return loadmult if load.Status == _VARIABLE_LOAD else 1.0
-
-
-@contextmanager
-def controls_held(dss: Any, classes: tuple[str, ...] = PROTECTION) -> Iterator[None]:
-    """Keep these controls from acting meanwhile, and from closing what the model has opened.
-
-    OpenDSS returns each enabled control to its normal state whenever the mode is set.
-    """
-    names = _switch_off(dss, [m for kind in classes for m in enabled(getattr(dss, kind))])
-    try:
-        yield
-    finally:
-        if names:
-            dss.Command("var")  # any command clears the engine's abort flag
-        for name in names:
-            dss.EnableElement(name)
-
-
-def disable(dss: Any, *classes: str) -> list[Any]:
-    """Take every element of these classes out of the circuit, and return them."""
-    members = [member for kind in classes for member in getattr(dss, kind) if member.Enabled]
-    for member in members:
-        member.Enabled = False
-    return members
 
 
 def _compile(dss: Any, script: Script) -> None:
@@ -140,6 +98,8 @@ def _compile(dss: Any, script: Script) -> None:
 
     for index, command in enumerate((*script.commands, "makebuslist")):
         try:
+            if command.startswith(_BUILD_THE_MATRIX):
+                remedies.ground_stray_nodes(dss)
             with controls_held(dss) if command == "solve" else nullcontext():
                 dss.Command(command)
         except DSSException as error:
@@ -167,10 +127,11 @@ def _take_over(dss: Any, own_devices: bool) -> list[str]:
     notes = []
     if not own_devices:
         disable(dss, *DEVICE_CONTROLS)
-        _switch_off(dss, [each for each in protective_devices(dss) if _guards_a_device(each)])
+        remedies.drop_stray_nodes(dss)
+        switch_off(dss, [each for each in protective_devices(dss) if _guards_a_device(each)])
     solution = dss.Solution
-    controls = [member for kind in _CONTROLS for member in enabled(getattr(dss, kind))]
-    if solution.ControlMode == _CONTROLS_OFF and _switch_off(dss, controls):
+    controls = [member for kind in CONTROLS for member in enabled(getattr(dss, kind))]
+    if solution.ControlMode == _CONTROLS_OFF and switch_off(dss, controls):
         notes.append(
             "The model sets controlmode=off, so none of its controls acts, "
             "and its taps and capacitors stay as they are."
@@ -186,14 +147,6 @@ def _take_over(dss: Any, own_devices: bool) -> list[str]:
 def _guards_a_device(protection: Any) -> bool:
     ends = (protection.MonitoredObj, protection.SwitchedObj)
     return any(end is not None and end.FullName().partition(".")[0] in DEVICES for end in ends)
-
-
-def _switch_off(dss: Any, controls: list[Any]) -> list[str]:
-    """Disable controls without editing them, which would return their switches to normal."""
-    names = [control.FullName() for control in controls]
-    for name in names:
-        dss.DisableElement(name)
-    return names
 
 
 def _open_disabled_ties(dss: Any) -> None:
@@ -212,15 +165,15 @@ def _open_disabled_ties(dss: Any) -> None:
 def _solve(dss: Any, script: Script, devices: list[Any], held: tuple[str, ...]) -> list[str]:
     """Solve the model as it is written: no fuse blows here, where no run would tell of it."""
     with controls_held(dss, held):
-        _give_bases(dss)
+        remedies.give_bases(dss)
         notes = _snapshot(dss)
-        if not _is_solved(dss) and _ground_islands(dss):
+        if not remedies.is_solved(dss) and remedies.ground_islands(dss):
             notes = _snapshot(dss)
-        if not _is_solved(dss) and damp_generators(dss):
+        if not remedies.is_solved(dss) and remedies.damp_generators(dss):
             notes = _snapshot(dss)
-        if not _is_solved(dss) and devices:
+        if not remedies.is_solved(dss) and devices:
             notes = _snapshot_with(dss, devices)
-        solved = _is_solved(dss)
+        solved = remedies.is_solved(dss)
     if not solved:
         raise script.error(
             None,
@@ -229,21 +182,6 @@ def _solve(dss: Any, script: Script, devices: list[Any], held: tuple[str, ...]) 
             "and windings with no path to ground.",
         )
     return notes
-
-
-def _give_bases(dss: Any) -> None:
-    """Without a base, OpenDSS judges a node's change against its own voltage, which can be noise.
-
-    These bases serve that test alone.
-    """
-    missing = np.flatnonzero(np.asarray(dss.Bus.kVBase()) <= 0).tolist()
-    if missing:
-        dss.Solution.SolveDirect()
-        names, volts = dss.BusNames(), np.nan_to_num(dss.BusVMag(), posinf=0)
-        counts = np.asarray(dss.Bus.NumNodes())
-        highest_v = np.maximum.reduceat(np.append(volts, 0), np.cumsum(counts) - counts)
-        for bus in missing:
-            dss.Command(f"setkvbase {quote(names[bus])} kvln={max(highest_v[bus], 100) / 1e3:.6g}")
 
 
 def _snapshot_with(dss: Any, devices: list[Any]) -> list[str]:
@@ -274,22 +212,3 @@ def _snapshot(dss: Any) -> list[str]:
         solution.SolveNoControl()
         return ["The model's regulators or capacitors hunt: check their bands."]
     return []
-
-
-def _is_solved(dss: Any) -> bool:
-    return bool(dss.Solution.Converged and np.isfinite(dss.YNodeVarray()).all())
-
-
-def _ground_islands(dss: Any) -> int:
-    """Give each node with no supply a leak to ground, without which Y can be singular."""
-    from scipy.sparse import csc_array
-    from scipy.sparse.csgraph import connected_components
-
-    names = dss.YNodeOrder()
-    matrix = csc_array(dss.YMatrix.GetCompressedYMatrix(), shape=(len(names), len(names)))
-    _, island = connected_components(abs(matrix) > 0, directed=False)
-    fed = [node - 1 for s in dss.Vsource if s.Enabled for node in s.NodeRef() if node]
-    dead = np.flatnonzero(~np.isin(island, island[fed])).tolist()
-    for node in dead:
-        dss.Command(f"new reactor.leak_{node} phases=1 bus1={quote(names[node])} r=1e8 x=0")
-    return len(dead)

@@ -8,7 +8,8 @@ import numpy as np
 from gridloop_feeders.base.arrays import Indices, Vector
 from gridloop_feeders.model.devices import Batteries, Inverters
 from gridloop_feeders.model.network import Site
-from gridloop_feeders.opendss.engine import compiled, disable, enabled
+from gridloop_feeders.opendss.controls import DEVICE_CONTROLS, DEVICES, disable, enabled
+from gridloop_feeders.opendss.engine import compiled
 from gridloop_feeders.opendss.members import site_of
 from gridloop_feeders.opendss.script import Script
 from gridloop_feeders.opendss.shapes import SHAPE_KINDS, shape_of
@@ -30,7 +31,7 @@ def model_devices(script: Script) -> ModelDevices:
         return ModelDevices((), Inverters.none(), Batteries.none(), np.zeros(0))
     with compiled(script) as dss:
         devices = _devices(dss)
-        disable(dss, "PVSystem", "Storage")
+        disable(dss, *DEVICES, *DEVICE_CONTROLS)
         dss("makebuslist")
         nodes = set(dss.NodeNames())
     for site in devices.sites:

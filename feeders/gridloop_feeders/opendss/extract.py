@@ -9,7 +9,8 @@ import numpy as np
 from gridloop_feeders.base.arrays import Phasors, Vector
 from gridloop_feeders.model.network import GROUND, Capacitor, Element, Loads, Network
 from gridloop_feeders.opendss import members
-from gridloop_feeders.opendss.engine import compiled, enabled, operate_switch, settle
+from gridloop_feeders.opendss.controls import enabled
+from gridloop_feeders.opendss.engine import compiled, operate_switch, settle
 from gridloop_feeders.opendss.levels import Levels, Winding, Windings
 from gridloop_feeders.opendss.script import Script
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-PROTECTION = ("Fuse", "Recloser", "Relay")
+from gridloop_feeders.opendss.controls import PROTECTION, enabled
 
 _LOGGED = re.compile(r"Element=(\S+), Action=(.*)")
 
@@ -20,7 +20,7 @@ class Operation:
 
 
 def protective_devices(dss: Any) -> list[Any]:
-    return [device for kind in PROTECTION for device in getattr(dss, kind) if device.Enabled]
+    return [device for kind in PROTECTION for device in enabled(getattr(dss, kind))]
 
 
 def open_phases(element: Any) -> tuple[int, ...]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from gridloop_feeders.base.arrays import Indices, Vector
-from gridloop_feeders.opendss.engine import compiled, enabled, load_multiplier
+from gridloop_feeders.opendss.controls import enabled
+from gridloop_feeders.opendss.engine import compiled, load_multiplier
 from gridloop_feeders.opendss.script import Script
 
 SHAPE_KINDS = ("daily", "yearly", "duty")

@@ -9,9 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from gridloop_feeders.base.names import listing
-from gridloop_feeders.opendss.engine import DEVICE_CONTROLS, DEVICES
+from gridloop_feeders.opendss.controls import DEVICE_CONTROLS, DEVICES, PROTECTION
 from gridloop_feeders.opendss.inline import number
-from gridloop_feeders.opendss.protection import PROTECTION
 from gridloop_feeders.opendss.script import Script
 from gridloop_feeders.opendss.shapes import SHAPE_KINDS
 from gridloop_feeders.opendss.syntax import split

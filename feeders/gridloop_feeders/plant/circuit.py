@@ -8,7 +8,9 @@ from gridloop_feeders.base.arrays import Mask, Phasors, Vector
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.network import Site
 from gridloop_feeders.opendss import engine, members
+from gridloop_feeders.opendss.controls import controls_held
 from gridloop_feeders.opendss.protection import Operation, ProtectionWatch
+from gridloop_feeders.opendss.remedies import damp_generators
 from gridloop_feeders.opendss.script import Script
 from gridloop_feeders.opendss.unhonoured import ModelUse
 from gridloop_feeders.plant.model_clock import ModelClock
@@ -117,7 +119,7 @@ class Circuit:
         if self.own is not None:  # OpenDSS's time series starts wherever the controls are
             self.static = self.clock.start_series()
             return self.solve_held() or self.solve_held()
-        with engine.controls_held(self._dss):  # protection takes its time, and is then reported
+        with controls_held(self._dss):  # protection takes its time, and is then reported
             converged = self._solve_controls(self._solution.SolveSnap)
         delays_s = [regulator.Delay for regulator in self._regulators]
         delays_s += [delay for c in self._capacitor_controls for delay in (c.Delay, c.DelayOff)]
@@ -158,7 +160,7 @@ class Circuit:
         """Solve the power flow with no control acting. Return whether it converged."""
         self._solution.InitSnap()  # or the loads keep the multiplier of the last whole solve
         self._solution.SolveNoControl()
-        if not (converged := bool(self._solution.Converged) or engine.damp_generators(self._dss)):
+        if not (converged := bool(self._solution.Converged) or damp_generators(self._dss)):
             self.restart()
         return converged
 
@@ -171,7 +173,7 @@ class Circuit:
         try:
             solve()
             acted = solution.ControlIterations > 1 or not solution.Converged
-            if not solution.Converged and engine.damp_generators(self._dss):
+            if not solution.Converged and damp_generators(self._dss):
                 solution.SolveSnap()
             converged = bool(solution.Converged)
         except self._failure:  # the controls ran out of iterations

@@ -3,7 +3,7 @@
 from typing import Any
 
 from gridloop_feeders.model.timeline import Timeline
-from gridloop_feeders.opendss.engine import controls_held, disable, enabled
+from gridloop_feeders.opendss.controls import controls_held, disable, enabled
 from gridloop_feeders.opendss.script import Script
 from gridloop_feeders.opendss.unhonoured import ModelUse
 

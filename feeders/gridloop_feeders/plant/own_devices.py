@@ -7,7 +7,7 @@ import numpy as np
 from gridloop_feeders.base.arrays import Vector
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.signals import Measurement
-from gridloop_feeders.opendss.engine import enabled
+from gridloop_feeders.opendss.controls import enabled
 
 
 class OwnDevices:
