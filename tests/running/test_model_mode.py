@@ -113,6 +113,7 @@ def test_it_replays_and_runs_the_same_through_the_brokers(tmp_path):
     looped = gridloop.run(tmp_path / "scenario.toml", tmp_path / "looped", keys)
     (tmp_path / "master.dss").unlink()
     again = gridloop.run(direct.record.scenario_path, tmp_path / "again", direct=True)
+    assert any('set load.shapes = "yearly"' in note for note in direct.record.manifest.notes)
     for table in ("head", "device_kw"):
         assert direct.table(table) == looped.table(table) == again.table(table)
 

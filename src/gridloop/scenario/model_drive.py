@@ -42,6 +42,13 @@ class ModelDrive:
 
     def notes(self) -> list[str]:
         notes, mode = unhonoured_notes(self._script, self.use), self.use.mode
+        asked = {"load": self._scenario.load.shapes, "solar": self._scenario.solar.shapes}
+        for section, kind in (("load", self.use.load_shapes), ("solar", self.use.solar_shapes)):
+            if kind and not asked[section] and self._names(section, kind):
+                notes.append(
+                    f"The run follows the model's {kind} {section} shapes. To compare it with "
+                    f'another control.voltage, set {section}.shapes = "{kind}".'
+                )
         if self._own and mode != "duty" and not self._script.option("controlmode"):
             notes.append(
                 f"As in OpenDSS's {mode} mode, controls come to rest within each step, whatever "

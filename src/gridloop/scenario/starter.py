@@ -56,7 +56,7 @@ speed = "max"  # or a number: 1 is real time
 
 [control]
 loads = "flatten"  # uncontrolled, static, flatten, distributed or network
-voltage = "ieee1547"  # off, ieee1547, local, coordinated or distributed
+voltage = "ieee1547"  # off, model, ieee1547, local, coordinated or distributed
 """
 
 
