@@ -35,6 +35,12 @@ def make_world(script, sites, inverters, sun=1.0, load=1.0, step_s=1.0):
     return World(script, grid, Trace.constant(load), solar, Sessions.none())
 
 
+def clouds(seed, steps):
+    """A synthetic sun that moves between a quarter and full, in about ten steps."""
+    levels = np.random.default_rng(seed).choice([0.25, 1.0], steps // 20 + 2)
+    return np.convolve(np.repeat(levels, 20), np.ones(10) / 10, "valid")[:steps]
+
+
 def sce56(**conditions):
     script = read_model("sce56")
     devices = model_devices(script)

@@ -80,6 +80,12 @@ def settle(dss: Any, script: Script, own_devices: bool = False) -> list[str]:
     return notes
 
 
+def switch_capacitor(dss: Any, capacitor: Any, on: bool) -> None:
+    """Put all its steps in service or out. AltDSS's own setter of `States` does nothing."""
+    dss(f'edit "capacitor.{capacitor.Name}" states={[int(on)] * capacitor.NumSteps}')
+    capacitor.Close(1, 0)  # which its control may have opened
+
+
 def operate_switch(dss: Any, name: str, closed: bool) -> None:
     """Open or close every conductor of the element with this full name, such as `line.sw2`."""
     kind, _, short = name.partition(".")

@@ -10,7 +10,7 @@ from gridloop_feeders.base.arrays import Phasors, Vector
 from gridloop_feeders.model.network import GROUND, Capacitor, Element, Loads, Network
 from gridloop_feeders.opendss import members
 from gridloop_feeders.opendss.controls import enabled
-from gridloop_feeders.opendss.engine import compiled, operate_switch, settle
+from gridloop_feeders.opendss.engine import compiled, operate_switch, settle, switch_capacitor
 from gridloop_feeders.opendss.levels import Levels, Winding, Windings
 from gridloop_feeders.opendss.script import Script
 
@@ -100,7 +100,7 @@ class _Extraction:
         for name in opened:
             operate_switch(self.dss, name, closed=True)
         for capacitor in enabled(self.dss.Capacitor):
-            capacitor.States = np.ones(capacitor.NumSteps, dtype=np.int32)
+            switch_capacitor(self.dss, capacitor, on=True)
         self.dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
         pairs = zip(parts, names, strict=True)
         return [self._element(part, name, name in opened) for part, name in pairs]

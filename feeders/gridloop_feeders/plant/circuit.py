@@ -9,6 +9,7 @@ from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.network import Site
 from gridloop_feeders.opendss import engine, members
 from gridloop_feeders.opendss.controls import controls_held
+from gridloop_feeders.opendss.engine import switch_capacitor
 from gridloop_feeders.opendss.protection import Operation, ProtectionWatch
 from gridloop_feeders.opendss.remedies import damp_generators
 from gridloop_feeders.opendss.script import Script
@@ -152,8 +153,7 @@ class Circuit:
                 if control.Capacitor_str.lower() == name and control.Enabled == told:
                     control.Enabled = not told
             if told and self.capacitors[index] != wanted[index]:
-                capacitor.States = [int(wanted[index])] * capacitor.NumSteps
-                capacitor.Close(1, 0)
+                switch_capacitor(self._dss, capacitor, on=bool(wanted[index]))
         self._read_positions()
 
     def solve_held(self) -> bool:
