@@ -94,6 +94,20 @@ def test_a_random_model_runs_as_in_opendss(tmp_path, seed):
     assert_equals_opendss(run, tmp_path / "master.dss", mode, start_s, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    "points",
+    [
+        "hour=[0 6 6 18 24] mult=[0.2 0.2 1 0.6 0.2]",
+        "hour=[0 3 6 18 24] mult=[0.2 0.5 1 0.6 0.2] interpolation=edge",
+        "hour=[0 3 6 18 24] mult=[0.2 0.5 1 0.6 0.9]",
+    ],
+)
+def test_a_shape_with_its_own_hours(tmp_path, points):
+    model = f"{SITE}new loadshape.s npts=5 interval=0 {points}\nedit load.site daily=s"
+    run = run_model(tmp_path, model, OWN | {"time.duration": "30h", "time.step": "50min"})
+    assert_equals_opendss(run, tmp_path / "master.dss", "daily")
+
+
 @pytest.mark.parametrize("mode", ["model", "off"])
 def test_one_control_over_one_and_three_phases_has_a_solution(tmp_path, mode):
     lateral = SITE + "new line.spur end.1 farm.1 phases=1\n"

@@ -16,6 +16,8 @@ SHAPE_KINDS = ("daily", "yearly", "duty")
 _OTHER_SHAPED = ("Generator", "Vsource", "Isource", "IndMach012")
 _BATTERY_SHAPED = ("Storage", "StorageController")
 _FIXED = 1  # the status of a load or generator that ignores its shapes
+_HOLDS_LAST_POINT = 1  # `interpolation=edge`, which only a shape with its own hours heeds
+_JUMP_S = 1e-3
 _EDGE_SHARE = 1e-5  # of an interval: the time that a stepped shape takes from point to point
 
 
@@ -156,9 +158,13 @@ def _points(shape: Any, values: Vector, stepped: bool) -> tuple[Vector, Vector, 
         time_s = interval_s * np.arange(1, count + 1)
     else:
         time_s = np.array(shape.Hour, float) * 3600
+        if int(shape.Interpolation) == _HOLDS_LAST_POINT:
+            time_s = np.add.outer(time_s, [-_JUMP_S, 0]).ravel()[1:]
+            values = np.repeat(values, 2)[:-1]
+        time_s[1:] += _JUMP_S * (np.diff(time_s) == 0)  # an hour given twice is a jump
     period_s = float(time_s[-1]) or 86400.0
     if time_s[0] > 0:
         time_s, values = np.append(0.0, time_s[:-1]), np.roll(values, 1)
-    elif len(time_s) > 1:
-        time_s, values = time_s[:-1], values[:-1]
+    elif len(time_s) > 1:  # it goes to its last point, and jumps from there to its first
+        time_s[-1] -= _JUMP_S / 2
     return time_s, values, period_s

@@ -49,7 +49,8 @@ class ModelDrive:
                     f"The run follows the model's {kind} {section} shapes. To compare it with "
                     f'another control.voltage, set {section}.shapes = "{kind}".'
                 )
-        if self._own and mode != "duty" and not self._script.option("controlmode"):
+        at_once = self._own and mode != "duty" and not self._script.option("controlmode")
+        if at_once and self._script.mentions("control.", "fuse.", "recloser.", "relay."):
             notes.append(
                 f"As in OpenDSS's {mode} mode, controls come to rest within each step, whatever "
                 "their delays. `set controlmode=time` in the model makes them wait."
