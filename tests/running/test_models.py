@@ -230,12 +230,10 @@ def test_a_recloser_tries_again_and_an_event_can_replace_a_fuse(tmp_path):
     assert np.all(column(run, "plant", "loss_kw") < 30)
 
 
-@pytest.mark.parametrize("mode", ["off", "model"])
-def test_a_fuse_that_the_models_own_load_blows_is_reported(tmp_path, mode):
+@pytest.mark.parametrize(("mode", "at_s"), [("off", 10), ("model", 0)])
+def test_a_fuse_that_the_models_own_load_blows_is_reported(tmp_path, mode, at_s):
     barn = "new pvsystem.barn bus1=far kv=12.47 kva=50 pmpp=50\n"
     run = run_model(tmp_path, SPUR + barn + FUSE + " ratedcurrent=1", {"control.voltage": mode})
-    assert [text for _, text in texts(run, "protection")] == [
-        "fuse.spur blew, and opened line.spur"
-    ]
+    assert texts(run, "protection") == [(at_s, "fuse.spur blew, and opened line.spur")]
     assert column(run, *HEAD_KW)[-1] == pytest.approx(100, abs=0.1)
     assert column(run, "device_kw", "barn")[-1] == pytest.approx(0, abs=1e-6)
