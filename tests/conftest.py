@@ -1,5 +1,6 @@
 import os
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -41,3 +42,20 @@ def program():
         return shutil.which(name, path=path) or missing(f"{name} is not installed")
 
     return find
+
+
+@pytest.fixture(scope="session")
+def _ocpp_rpc(program):
+    from support.ocpp import FOLDER, Node
+
+    if not (FOLDER / "node_modules" / "ocpp-rpc").is_dir():
+        missing("ocpp-rpc is not installed: run `npm ci --prefix tests/counterparts`")
+    with closing(Node(program("node"))) as node:
+        yield node
+
+
+@pytest.fixture
+def node(_ocpp_rpc):
+    """Hosts peers of npm's `ocpp-rpc`. The test fails if one sees a message that is not OCPP."""
+    yield _ocpp_rpc
+    _ocpp_rpc.finish_test()

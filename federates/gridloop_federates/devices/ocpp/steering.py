@@ -187,7 +187,7 @@ class Steering:
             drawn_kw, allowed_kw = self._disobeyed
             yield (
                 "disobedient",
-                f"accepted a limit of {allowed_kw:.1f} kW, but draws {drawn_kw:.1f}",
+                f"accepted a limit of {allowed_kw:.1f} kW, but draws {drawn_kw:.1f} kW",
             )
         elif self._default_trial.exhausted and self._trial.form.purpose != "ChargePointMaxProfile":
             what = "refuses a default profile, so a car that comes unplanned gets its full rate"
