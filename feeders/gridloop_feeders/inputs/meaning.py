@@ -15,6 +15,7 @@ from gridloop_feeders.inputs.settings import Stamp, TraceSettings
 from gridloop_feeders.inputs.tables.details import lines_above
 from gridloop_feeders.inputs.tables.table import InputTable
 from gridloop_feeders.inputs.tables.time_columns import (
+    bounds_named,
     header_words,
     holds_intervals,
     is_dated,
@@ -23,10 +24,6 @@ from gridloop_feeders.inputs.tables.time_columns import (
 from gridloop_feeders.inputs.tables.units import is_energy
 from gridloop_feeders.inputs.times.stamps import HOUR_US
 
-_BOUND_WORDS: dict[Stamp, str] = {
-    "start": r"\b(start(ing)?|begin(ning|n)?|hb|from|von|van|d[eé]but|inicio)(date|time)?\b",
-    "end": r"\b(end(ing|ed|e)?|he|to|until|stop|bis|tot|fin)(date|time)?\b|^settlementdate$",
-}
 _BOUND_ABOVE: dict[Stamp, str] = {
     "start": r"(hour|interval|period)[- ](beginning|starting)|(start|beginning) of \w* ?interval",
     "end": r"(hour|interval|period)[- ]ending|end of \w* ?interval",
@@ -85,11 +82,6 @@ def _stamp(table: InputTable, settings: TraceSettings, recording: Recording) -> 
     return Learnt(settings.stamp, "`stamp`")
 
 
-def _bounds(table: InputTable, column: int) -> list[Stamp]:
-    words = header_words(table, column)
-    return [stamp for stamp, pattern in _BOUND_WORDS.items() if re.search(pattern, words)]
-
-
 def _stamp_in_file(table: InputTable, recording: Recording) -> tuple[Learnt[Stamp], bool]:
     """Return the end of an interval that the times give, and whether that is beyond doubt."""
     if table.convention:
@@ -101,9 +93,9 @@ def _stamp_in_file(table: InputTable, recording: Recording) -> tuple[Learnt[Stam
         name = quoted(table.label(column))
         if holds_intervals(table.cells(column)):
             return Learnt("start", f"the intervals in {name}"), True
-        if len(bounds := _bounds(table, column)) == 1:
+        if len(bounds := bounds_named(table, column)) == 1:
             others = (c for c in range(min(len(table.names), _SEARCHED)) if c not in roles)
-            ends = (c for c in others if _bounds(table, c) not in ([], bounds))
+            ends = (c for c in others if bounds_named(table, c) not in ([], bounds))
             paired = any(role_of(table, c) == roles[column] for c in ends)
             return Learnt(bounds[0], f"its header {name}"), paired
         if roles[column] in ("both", "clock") and (chained := _chained(table, column)):

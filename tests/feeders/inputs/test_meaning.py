@@ -57,6 +57,7 @@ INTERVALS = {
     "interval end": rows("IntervalEnd,kW", lambda t, v: f"{t + HOUR},{v}"),
     "hour beginning": rows("datetime_beginning,mw", lambda t, v: f"{t},{v}"),
     "end before start": rows("To,From,kWh", lambda t, v: f"{t + HOUR},{t},{v}"),
+    "end at :59": rows("Date,End,Start,kWh", lambda t, v: f"{t:%F,%H:59,%R},{v}"),
     "two unnamed times": rows("t1,t2,kWh", lambda t, v: f"{t},{t + HOUR},{v}"),
     "German": rows("Datum;von;bis;kWh", lambda t, v: f"{t:%d.%m.%Y;%H:%M};{t + HOUR:%H:%M};{v}"),
     "one cell": rows("MTU,MW", lambda t, v: f"{t:%d.%m.%Y %H:%M} - {t + HOUR:%d.%m.%Y %H:%M},{v}"),

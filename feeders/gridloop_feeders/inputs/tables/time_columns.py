@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Any, TypeAlias
 
 from gridloop_feeders.base.names import quoted, squash
+from gridloop_feeders.inputs.settings import Stamp
 from gridloop_feeders.inputs.tables.table import InputTable
 from gridloop_feeders.inputs.times.stamps import (
     INTERVAL,
@@ -41,6 +42,10 @@ HOUR_MARKS = r"^HE? ?| ?(\*|X|DST)$"
 _OF_THE_RECORD = re.compile(
     "revis|modified|created|publish|issued|export|ingest"
 )  # not of its value
+_BOUND_WORDS: dict[Stamp, str] = {
+    "start": r"\b(start(ing)?|begin(ning|n)?|hb|from|von|van|d[eé]but|inicio)(date|time)?\b",
+    "end": r"\b(end(ing|ed|e)?|he|to|until|stop|bis|tot|fin)(date|time)?\b|^settlementdate$",
+}
 _ZONES = set(ZONE_HOURS) - {"Z"}
 _SEARCHED = 64  # columns at each end of a wide table
 
@@ -84,6 +89,12 @@ def at_midnight(table: InputTable, column: int) -> bool:
 def header_words(table: InputTable, column: int) -> str:
     """Return the words in a column's name, in lower case and parted by spaces."""
     return " ".join(re.findall("[A-Z]?[a-zé]+|[A-Z]+", table.names[column])).lower()
+
+
+def bounds_named(table: InputTable, column: int) -> list[Stamp]:
+    """Return the ends of an interval that a column's name speaks of."""
+    words = header_words(table, column)
+    return [stamp for stamp, pattern in _BOUND_WORDS.items() if re.search(pattern, words)]
 
 
 def periods_a_day(table: InputTable, column: int) -> int | None:
@@ -152,6 +163,11 @@ def _combine(table: InputTable, roles: TimeColumns) -> TimeColumns:
     roles = {column: role for column, role in roles.items() if column not in suffixes}
     own = {c: r for c, r in roles.items() if not _OF_THE_RECORD.search(header_words(table, c))}
     roles = own if {"both", "date"} & set(own.values()) else roles
+    started = {role for c, role in roles.items() if bounds_named(table, c) == ["start"]}
+    # An end may be written as 00:59, so the start is read where there are both.
+    roles = {
+        c: r for c, r in roles.items() if r not in started or bounds_named(table, c) != ["end"]
+    }
     # A query's range or the time of the export stands in every row, and dates none of them.
     varied = {c: role for c, role in roles.items() if len(set(table.cells(c))) > 1}
     if {"both", *EPOCH_US} & set(varied.values()) or {"date", "clock"} <= set(varied.values()):

@@ -25,6 +25,7 @@ _IN_WORDS = re.compile(
     re.IGNORECASE,
 )
 _HOURS_APART = re.compile(r"(?<![A-Za-z])([kMG]?W)[-·⋅*. ]h(?:rs?)?(?![A-Za-z])")
+_PREFIX_APART = re.compile(r"(?<![A-Za-z])[kK] (?=Wh?\b)")
 _PREFIXES = {"": "", "kilo": "k", "mega": "M", "giga": "G"}
 
 
@@ -34,7 +35,7 @@ def _in_symbols(text: str) -> str:
         lambda found: f"{_PREFIXES.get(found[1].lower(), '')}W{'h' * bool(found[2])}",
         unicodedata.normalize("NFKC", text),
     )
-    return _PER_AREA.sub("/m2", _HOURS_APART.sub(r"\1h", text))
+    return _PER_AREA.sub("/m2", _HOURS_APART.sub(r"\1h", _PREFIX_APART.sub("k", text)))
 
 
 @lru_cache(4096)
