@@ -40,6 +40,7 @@ def day_of(name, keys=None, hours=HALF_HOURS):
         ("hour-ending", {}, [17.5]),
         ("hour-ending", {"load.trace.stamp": "instant"}, [18]),
         ("no-year", {}, [12]),
+        ("zone-above", {"time.start": "2024-06-21T00:00:00+02:00"}, [12]),
         ("no-year", {"solar.trace.day": None}, [12]),
         ("zone-above", {}, [12]),
         ("register-no-unit", {}, [18, 18.5]),

@@ -58,6 +58,7 @@ INTERVALS = {
     "hour beginning": rows("datetime_beginning,mw", lambda t, v: f"{t},{v}"),
     "end before start": rows("To,From,kWh", lambda t, v: f"{t + HOUR},{t},{v}"),
     "end at :59": rows("Date,End,Start,kWh", lambda t, v: f"{t:%F,%H:59,%R},{v}"),
+    "day numbers": rows("Date,HE,kW", lambda t, v: f"44362,{t.hour + 1:.2E},{v}"),
     "two unnamed times": rows("t1,t2,kWh", lambda t, v: f"{t},{t + HOUR},{v}"),
     "German": rows("Datum;von;bis;kWh", lambda t, v: f"{t:%d.%m.%Y;%H:%M};{t + HOUR:%H:%M};{v}"),
     "one cell": rows("MTU,MW", lambda t, v: f"{t:%d.%m.%Y %H:%M} - {t + HOUR:%d.%m.%Y %H:%M},{v}"),
@@ -218,6 +219,16 @@ TOTAL = np.append(0, np.cumsum(KW))
 def test_a_running_total_gives_the_power_of_each_interval(tmp_path, content):
     assert kw_at(tmp_path, content, MIDDLES_S - 1500) == pytest.approx(KW)
     assert seen(tmp_path, content)["cumulative"]
+
+
+def test_a_total_that_falls_and_comes_straight_back_has_no_peak(tmp_path):
+    content = series("time,kWh", [7 if k == 2 else v + 5000 for k, v in enumerate(TOTAL)])
+    assert kw_at(tmp_path, content, cumulative=True) == pytest.approx([3, 3, 3, *KW[3:]])
+
+
+def test_a_state_outlasts_a_missing_one(tmp_path):
+    content = series("last_changed,kW", [4, "unavailable", *KW[2:]])
+    assert kw_at(tmp_path, content)[:3].tolist() == [4, 4, 2]
 
 
 def test_the_energy_of_any_running_total_is_kept(tmp_path):

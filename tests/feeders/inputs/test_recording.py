@@ -216,6 +216,7 @@ def test_missing_values(tmp_path, code):
     [
         ("Time,USAGE,UNITS\n00:00,2,kWh\n00:15,4,kWh\n", "kWh", 3),
         ("Time,Usage (K Wh)\n00:00,2\n00:15,4\n", "kWh", 3),
+        ("Time,kW\n00:00,(2.5)\n00:15,3.5-\n", "kW", -3),
         ("Time;ghi\n00:00;200\n00:15;400\n", "W/m2", 300),
         ("Time;P [mW]\n00:00;1,250\n00:15;2,750\n", "mW", 2),
     ],

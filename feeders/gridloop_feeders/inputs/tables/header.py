@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from gridloop_feeders.inputs.tables.numerals import FAULT_WORDS, MISSING_WORDS
+from gridloop_feeders.inputs.tables.numerals import BOOKED_NEGATIVE, FAULT_WORDS, MISSING_WORDS
 from gridloop_feeders.inputs.tables.units import unit_named
 from gridloop_feeders.inputs.times.stamps import INTERVAL, stamp_kind
 
@@ -56,7 +56,7 @@ def cell_kind(cell: str) -> str:
         return "missing"
     if not cell.isdecimal() and (stamp_kind(cell) or stamp_kind(re.sub(INTERVAL, r"\1", cell))):
         return "time"
-    if _NUMBER.fullmatch(cell):
+    if _NUMBER.fullmatch(cell) or BOOKED_NEGATIVE.fullmatch(cell):
         return "number"
     return "spoilt" if re.search(r"(?:^|[\s~<>])-?\d+[.,]\d+(?:$|[\s*?])", cell) else "text"
 

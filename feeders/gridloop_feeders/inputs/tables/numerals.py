@@ -27,6 +27,7 @@ FAULT_WORDS = frozenset(
     ]
 )
 
+BOOKED_NEGATIVE = re.compile(r"\((\d[\d.,]*[.,]\d+)\)|(\d[\d.,]*)-")  # as accounts write them
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _OTHER = {".": ",", ",": "."}
 
@@ -124,6 +125,8 @@ class NumberReader:
         """Read a number with thousands marks, a unit, or characters from another script."""
         mark = self.mark or "."
         text = unicodedata.normalize("NFKC", cell).strip().replace("−", "-")
+        if negative := BOOKED_NEGATIVE.fullmatch(text):
+            text = f"-{negative[1] or negative[2]}"
         whole = rf"[1-9]\d{{0,2}}(?:[{_OTHER[mark]} '’]\d{{3}})+|\d*"
         found = re.fullmatch(
             rf"([-+]?)({whole})(?:[{mark}](\d*))?(?:[eEdD]([-+]?\d+))?\s*([A-Za-z%].{{0,8}})?", text

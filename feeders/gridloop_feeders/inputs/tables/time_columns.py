@@ -60,7 +60,7 @@ def _most(cells: Sequence[Any], test: Callable[[Any], object]) -> bool:
 
 def _numbers(cells: Sequence[str]) -> list[float]:
     found = [
-        float(c.replace(",", ".")) for c in cells if re.fullmatch(r"\d+([.,]\d*)?(e\+?\d+)?", c)
+        float(c.replace(",", ".")) for c in cells if re.fullmatch(r"\d+([.,]\d*)?([eE]\+?\d+)?", c)
     ]
     return found if len(found) * 2 > len(cells) else []
 
@@ -178,7 +178,7 @@ def _combine(table: InputTable, roles: TimeColumns) -> TimeColumns:
         beside_hours = midnights and {"clock", "hour", "period"} & set(varied.values())
         first.setdefault("date" if beside_hours else role, column)
     for whole in ("both", *EPOCH_US, "serial"):
-        if whole in first and not (whole == "serial" and "clock" in first):
+        if whole in first and not (whole == "serial" and _beside_hours(table, first)):
             best = _first_with_offset(table, [c for c in roles if roles[c] == whole])
             return {best: whole} | (_suffixes(table, best, suffixes) if whole == "both" else {})
     dates = (
@@ -200,6 +200,12 @@ def _combine(table: InputTable, roles: TimeColumns) -> TimeColumns:
     if not parts and "hour" not in first and len(table.names) == 1:
         return {}
     return {first[part]: part for part in (*parts, *clock) if part in first}
+
+
+def _beside_hours(table: InputTable, first: dict[str, int]) -> bool:
+    """Say whether a spreadsheet's day numbers leave the time of day to another column."""
+    whole_days = not any(value % 1 for value in _numbers(table.cells(first["serial"])))
+    return "clock" in first or (whole_days and bool({"hour", "hhmm", "period"} & set(first)))
 
 
 def _suffixes(table: InputTable, clock: int, columns: list[int]) -> TimeColumns:
