@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from gridloop.results.run import Run as Run
     from gridloop.running.api import replay as replay
     from gridloop.running.api import run as run
+    from gridloop.running.device_inspection import inspect_device as inspect_device
     from gridloop.studies.opf import OpfResult as OpfResult
     from gridloop.studies.opf import opf as opf
     from gridloop.studies.sweeps.results import Sweep as Sweep
@@ -33,6 +34,7 @@ _HOMES = {
     "RunError": "gridloop_feeders.base.errors",
     "Sweep": "gridloop.studies.sweeps.results",
     "identify_tree": "gridloop_controller.estimation.covariance",
+    "inspect_device": "gridloop.running.device_inspection",
     "opf": "gridloop.studies.opf",
     "replay": "gridloop.running.api",
     "run": "gridloop.running.api",

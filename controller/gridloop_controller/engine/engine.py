@@ -1,7 +1,7 @@
 """The controller as a whole: a measurement in, setpoints out, and the operator's commands."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -57,6 +57,7 @@ class ControlSpec:
     metered: Network | None = None  # whose names measurements have, if `grid` is another model
     remote_inverters: bool = False  # some take only kvar and kW, and follow no curve
     run_by_model: frozenset[str] = frozenset()  # ids of the devices that obey no setpoint
+    wall_clock: bool = False  # equipment keeps its own time, so the pace cannot be changed
 
 
 class Engine:
@@ -96,6 +97,7 @@ class Engine:
         self.latest: Measurement | None = None  # with unmetered voltages estimated
         self.events: list[Event] = []  # for the caller to take away
         self._expected = (math.nan, math.nan)
+        self._equipment_alarms: Sequence[Alarm] = ()
 
     @property
     def cycles(self) -> list[PlanCycle]:
@@ -126,6 +128,12 @@ class Engine:
             setpoints.forecast_kw, setpoints.plan_kw = self._expected
             self.overrides.apply(setpoints)
         return setpoints
+
+    def hear_alarms(self, alarms: Sequence[Alarm]) -> None:
+        """Take in what is wrong with the equipment now. A new alarm is raised at the next step."""
+        self._equipment_alarms = alarms
+        if any(alarm.key not in self.alarms.raised for alarm in alarms):
+            self._next_check = 0
 
     def _decide(self, m: Measurement) -> Setpoints:
         self._next_message = (m.step // self._interval_steps + 1) * self._interval_steps
@@ -182,6 +190,8 @@ class Engine:
 
     def _prepare(self, command: cmd.Command, given_s: float) -> Callable[[], object]:
         match command:
+            case cmd.Pause() | cmd.SetSpeed() if self._spec.wall_clock:
+                raise cmd.Refused("A run with equipment keeps to the wall clock.")
             case cmd.SetMode(loads=None, voltage=None):
                 raise cmd.Refused("Name a mode for loads or for voltage.")
             case cmd.SetMode(voltage=str()) if self._spec.run_by_model:
@@ -291,7 +301,7 @@ class Engine:
         status = self.loads.status() | self.voltage.status() | self._observer.status()
         if self._tap_cycle is not None:
             status |= plan_status("taps", self._tap_cycle)
-        self.figures, others = status.figures, list(status.alarms)
+        self.figures, others = status.figures, [*status.alarms, *self._equipment_alarms]
         if self._substation is not None and self._substation.failure is not None:
             others.append(Alarm("substation", f"Planning alone: {self._substation.failure}"))
         raised, cleared = self.alarms.check(m, self.limits_pu, others)

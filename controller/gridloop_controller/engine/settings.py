@@ -60,6 +60,10 @@ class ControlSettings(Section, frozen=True):
         doc("Whether regulators and capacitors act on their `own` relays, or follow a schedule."),
     ] = "own"
     commanded: CommandedSettings = CommandedSettings()
+    shadow: Annotated[
+        bool | None,
+        doc("Compute and record, but send nothing to equipment. On by default in a field plant."),
+    ] = None
 
     def interval_steps(self, step_s: float) -> int:
         return max(round((self.interval or 0) / step_s), 1)

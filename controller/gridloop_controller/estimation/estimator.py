@@ -50,7 +50,15 @@ class Estimator:
         missing, nodes = np.isnan(read), len(self.estimated)
         filled = np.where(missing, np.maximum(values[:-HEAD], 0), read)
         self.estimated = missing[:nodes]
-        return replace(measurement, voltage_pu=filled[:nodes], site_pu=filled[nodes:])
+        head = np.array([measurement.head_kw, measurement.head_kvar])
+        head_kw, head_kvar = np.where(np.isnan(head), values[-HEAD:], head).tolist()
+        return replace(
+            measurement,
+            voltage_pu=filled[:nodes],
+            site_pu=filled[nodes:],
+            head_kw=head_kw,
+            head_kvar=head_kvar,
+        )
 
     def status(self) -> Status:
         blamed = np.flatnonzero(self._blamed).tolist()

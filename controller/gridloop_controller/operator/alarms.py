@@ -1,6 +1,6 @@
 """Alarms on the measurements, and the board that keeps every alarm's state."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,14 +42,14 @@ class AlarmBoard:
         self.raised: dict[str, Raised] = {}
 
     def check(
-        self, measurement: Measurement, limits_pu: tuple[float, float], others: Iterable[Alarm]
+        self, measurement: Measurement, limits_pu: tuple[float, float], others: Sequence[Alarm]
     ) -> tuple[list[Alarm], list[Raised]]:
         """Return the alarms that this check raised, and those that it cleared."""
         found = [
             *self._outage(measurement),
             *self._voltage(measurement, limits_pu),
             *self._overload(measurement),
-            *self._offline(measurement),
+            *self._offline(measurement, {alarm.data.get("device") for alarm in others}),
             *others,
         ]
         raised = []
@@ -119,7 +119,7 @@ class AlarmBoard:
             )
         ]
 
-    def _offline(self, measurement: Measurement) -> list[Alarm]:
+    def _offline(self, measurement: Measurement, explained: Collection[str | None]) -> list[Alarm]:
         """Devices with no supply are part of the outage, and have no alarm of their own."""
         grid, m = self._grid, measurement
         dead = m.site_pu < NO_SUPPLY_PU
@@ -130,6 +130,7 @@ class AlarmBoard:
         names = [grid.inverters.ids[i] for i in silent(m.inverter_online, grid.inverters.site)]
         names += [grid.batteries.ids[i] for i in silent(m.battery_online, grid.batteries.site)]
         names += [self._charger_ids[i] for i in m.cars.charger[silent(m.car_online, m.cars.site)]]
+        names = [name for name in names if name not in explained]
         if len(names) > 5:
             return [Alarm("offline", f"{len(names)} devices are silent or tripped")]
         return [Alarm(f"offline:{name}", f"{name} is silent or tripped") for name in names]

@@ -35,6 +35,7 @@ class Link(Generic[Entry]):
     rated_kw: float = 0.0  # the most active power; under `device.rating` for most inverters
     rated_kwh: float = 0.0  # of a battery
     delta: bool = False  # whether `nominal_v` is from line to line
+    most_kvar: tuple[float, float] = (0.0, 0.0)  # that an inverter can supply, and absorb
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,9 @@ class ProtocolAdapter(DeviceAdapter, Protocol):
 
     def volts(self, now: float) -> Vector:
         """Return the voltage that each device reads, as `Link.nominal_v` is taken, or NaN."""
+
+    def ages_s(self, now: float) -> Vector:
+        """Return the age of each device's newest reading, or NaN."""
 
     def troubles(self, now: float) -> list[Trouble]: ...
 

@@ -33,6 +33,7 @@ class Snapshot:
     table: Matrix  # of reports; or of outside orders, from an emulator
     troubles: list[Trouble]
     volts: Vector | None = None
+    ages_s: Vector | None = None
     writes: dict[str, int] = field(default_factory=dict)
     awaited: bool = False
     # Each is repeated, with its number, until the feeder has said that it has it.
@@ -136,6 +137,7 @@ class _AdapterHost:
             table=adapter.reports(now),
             troubles=adapter.troubles(now),
             volts=adapter.volts(now),
+            ages_s=adapter.ages_s(now),
             writes=adapter.writes(),
             awaited=adapter.awaited(now),
             announcements=list(self._unconfirmed),

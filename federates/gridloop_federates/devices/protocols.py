@@ -1,12 +1,13 @@
 """Which protocol serves which URL. A protocol's library is imported only by its own process."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pkgutil import resolve_name
 from typing import Any
 
 from gridloop_federates.devices.adapter import Link
 from gridloop_federates.devices.ocpp_settings import parse_central_url, parse_charger_url
+from gridloop_federates.devices.sunspec import address
 from gridloop_federates.devices.terms import Terms
 
 
@@ -37,8 +38,24 @@ _CHARGE_POINTS = Scheme(
     parse=parse_central_url,
     adapter="gridloop_federates.devices.ocpp.emulator:EmulatedChargers",
 )
-EQUIPMENT: dict[str, Scheme] = {"ocpp": _CENTRAL_SYSTEM}
-EMULATED: dict[str, Scheme] = {"ws": _CHARGE_POINTS, "wss": _CHARGE_POINTS}
+_SUNSPEC = Scheme(
+    protocol="SunSpec",
+    kinds=("inverter", "battery", "meter"),
+    example=address.EXAMPLE,
+    parse=address.parse_address,
+    adapter="gridloop_federates.devices.sunspec.client:SunSpecClient",
+)
+_SUNSPEC_SERVED = replace(
+    _SUNSPEC,
+    kinds=("inverter", "battery"),
+    adapter="gridloop_federates.devices.sunspec.emulator:SunSpecEmulator",
+)
+
+EQUIPMENT = dict.fromkeys(address.SCHEMES, _SUNSPEC) | {"ocpp": _CENTRAL_SYSTEM}
+EMULATED = {
+    **dict.fromkeys(("sunspec", "sunspec+rtu"), _SUNSPEC_SERVED),
+    **dict.fromkeys(("ws", "wss"), _CHARGE_POINTS),
+}
 
 
 def scheme_of(url: str, kind: str, schemes: Mapping[str, Scheme]) -> Scheme:

@@ -35,6 +35,8 @@ class DirectLoop(Driver):
 
     def answer(self, measurement: Measurement) -> Setpoints | None:
         """Hand a measurement to the controller, and its setpoints and events to the feeder."""
+        if self.feeder.equipment is not None:
+            self.engine.hear_alarms(self.feeder.equipment.alarms)
         setpoints = self.engine.step(measurement)
         self.feeder.answer(measurement.step, setpoints, time.perf_counter())
         while self.engine.events:

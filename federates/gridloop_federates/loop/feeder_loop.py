@@ -4,12 +4,14 @@ import math
 import time
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from gridloop_controller.base.events import Event
+from gridloop_federates.devices.equipment import Equipment
 from gridloop_federates.loop.link_faults import FaultyLink
+from gridloop_federates.loop.specs import Connections
 from gridloop_federates.loop.timing import Pace, Stopwatch
 from gridloop_federates.record import input_log
 from gridloop_federates.record.format import Manifest
@@ -17,7 +19,7 @@ from gridloop_federates.record.summary import PlanTotals
 from gridloop_federates.record.writer import RecordWriter
 from gridloop_federates.settings import RecordSettings, TimeSettings
 from gridloop_feeders.base.errors import RunError
-from gridloop_feeders.model.meters import Meters, MeterSettings
+from gridloop_feeders.model.meters import Meters, MeterSettings, RealMeters
 from gridloop_feeders.model.signals import Measurement, Setpoints
 from gridloop_feeders.plant.events import LinkEvent
 from gridloop_feeders.plant.interface import Outside, PlantRecipe, Reading
@@ -43,7 +45,12 @@ class FeederLoop:
         self._spec = spec
         grid = spec.plant.grid
         self._step_s, self.steps = grid.timeline.step_s, grid.timeline.steps
-        self._meters = Meters(spec.meters, grid, spec.seed)
+        self._meters: Meters | RealMeters = (
+            RealMeters(spec.meters, grid)
+            if spec.manifest.layout.field
+            else Meters(spec.meters, grid, spec.seed)
+        )
+        self.equipment: Equipment | None = None
         self._plant = spec.plant.build(read_loads=len(self._meters.load_meters) > 0)
         self._link: FaultyLink[Setpoints] = FaultyLink(spec.link_events, self._step_s, spec.seed)
         self._plans, self._trips = PlanTotals(), 0
@@ -84,7 +91,16 @@ class FeederLoop:
         self.stopwatch.finish()
         self.record.stays.extend(self._plant.last_stays(self.next_step * self._step_s))
         self._plant.close()
+        if self.equipment is not None:
+            self.equipment.close()
         self.summary = self.record.close(status, text)
+
+    def reach_equipment(self, connections: Connections) -> None:
+        """Start the protocols, if there are any. A replay never does."""
+        if (spec := connections.equipment) is not None:
+            terms = replace(spec.terms, state_folder=connections.state_folder)
+            self.equipment = Equipment(replace(spec, terms=terms), self.note)
+            self.equipment.wait_for_first_reports()
 
     def start_clock(self) -> None:
         self._began = time.perf_counter()
@@ -92,10 +108,11 @@ class FeederLoop:
 
     def incoming(self) -> Outside:
         """Return the setpoints for the next step, for the caller to add to and pass to `step`."""
-        newest = self._link.arrived(self.next_step)
-        if newest is not None and (self.setpoints is None or newest.step > self.setpoints.step):
-            self.setpoints = newest
-        return Outside(self.setpoints)
+        self._take_setpoints()
+        outside = Outside(self.setpoints)
+        if self.equipment is not None:
+            self.equipment.fill(outside, time.perf_counter())
+        return outside
 
     def step(self, outside: Outside) -> Measurement | None:
         """Take one step. Return what the controller gets to see of it, if anything."""
@@ -112,6 +129,8 @@ class FeederLoop:
         self.record.add(reading)
         self.next_step += 1
         self._log_changes(reading)
+        if self.equipment is not None:
+            self.equipment.show(reading)
         asked = reading.converged and not self._link.down
         if pace.lockstep:
             self.stopwatch.start(step, started, started, math.inf)
@@ -127,6 +146,8 @@ class FeederLoop:
         self.stopwatch.answered(step, arrived)
         if setpoints is not None:
             self._link.send(step, setpoints)
+            if self.equipment is not None:  # it need not wait for the next step
+                self._take_setpoints()
         if not self.pace.lockstep:
             self.record.catch_up()
 
@@ -150,6 +171,14 @@ class FeederLoop:
     def note(self, kind: str, text: str, **data: Any) -> None:
         step = max(self.next_step - 1, 0)
         self.log(Event(step, step * self._step_s, kind, text, data))
+
+    def _take_setpoints(self) -> None:
+        newest = self._link.arrived(self.next_step)
+        if newest is not None and (self.setpoints is None or newest.step > self.setpoints.step):
+            self.setpoints = newest
+            if self.equipment is not None:
+                steps = newest.expires_s / self._step_s
+                self.equipment.send(newest, self.pace.due(0) + steps * self.pace.period_s)
 
     def _log_changes(self, reading: Reading) -> None:
         self.record.stays.extend(reading.stays)
@@ -184,4 +213,5 @@ class FeederLoop:
             "tape_from": self._logged_from,
             "wall_s": time.perf_counter() - self._began,
             **self.stopwatch.figures(),
+            **(self.equipment.figures() if self.equipment else {}),
         }

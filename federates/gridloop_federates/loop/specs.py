@@ -11,6 +11,7 @@ import msgspec
 
 from gridloop_controller.engine.engine import ControlSpec
 from gridloop_federates.devices.adapter import Device
+from gridloop_federates.devices.equipment import EquipmentSpec
 from gridloop_federates.devices.mqtt_devices import MqttDevices
 from gridloop_federates.influx.feed import InfluxLog, influx_log
 from gridloop_federates.influx.settings import InfluxSettings
@@ -29,9 +30,16 @@ class Connections:
     device_timeout_s: float
     lifetime_s: float
     stall_s: float
+    device_rows: list[int]  # of `devices` in the plant's table of reports
     helics_broker: str = ""  # host:port, once it is known
     substation: str | None = None  # host:port of the coordinator, if there is one
     state_folder: Path | None = None  # for what outlives a restart; None if nothing is to
+    equipment: EquipmentSpec | None = None
+
+    @property
+    def has_outsiders(self) -> bool:
+        """Whether devices or meters of the user's own must reach the MQTT broker."""
+        return bool(self.devices or (self.equipment and self.equipment.topics))
 
     @property
     def topics(self) -> Topics:

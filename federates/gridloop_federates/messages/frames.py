@@ -11,7 +11,7 @@ from gridloop_controller.base.events import Event
 from gridloop_feeders.base.arrays import Matrix, Vector
 from gridloop_feeders.model.curves import InverterCurves, Law
 from gridloop_feeders.model.devices import Plugged
-from gridloop_feeders.model.signals import LoadSchedule, Measurement, Setpoints
+from gridloop_feeders.model.signals import Alarm, LoadSchedule, Measurement, Setpoints
 
 VERSION = 1
 _FLOAT = np.dtype("<f8")
@@ -46,6 +46,7 @@ class Context(msgspec.Struct, frozen=True):
     lockstep: bool = True
     journal: tuple[str, int] = ("", 0)  # the controller, and how many of its events are recorded
     orders: list[Event] = []  # the operator's commands in force, for a controller that restarts
+    alarms: list[Alarm] = []  # of the equipment
 
 
 class MeasurementFrame(msgspec.Struct, frozen=True):

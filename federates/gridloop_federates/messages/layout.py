@@ -47,6 +47,9 @@ class Layout(msgspec.Struct, frozen=True):
     service_feeds: list[tuple[int, int]] = []
     rated: list[str] = []  # the lines and transformers that have a rating
     zone: str | None = None  # IANA name of the local clock, if it is not the offset of `start`
+    points: list[str] = []  # the readings of a field plant
+    field: bool = False  # nothing is simulated, so the record has only what was measured
+    shadow: bool = False  # nothing is sent to equipment
 
     def moment(self, time_s: float) -> datetime:
         """Return the local date and time."""

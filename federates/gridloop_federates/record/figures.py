@@ -89,6 +89,8 @@ _ALL = (
         needs="loading_max_pu",
     ),
     _fault("inverter_trips", "Inverter trips"),
+    Figure("equipment_writes", "Orders written to equipment", timed=True, needs="equipment_writes"),
+    _fault("equipment_never_heard", "Devices and meters never heard from"),
 )
 FIGURES = {figure.name: figure for figure in _ALL}
 

@@ -53,7 +53,7 @@ class Flatness:
                 self._squares += change * (mean - self._mean)
 
     def std(self) -> float | None:
-        return math.sqrt(self._squares / self._count) if self._count > 1 else None
+        return _finite(math.sqrt(self._squares / self._count)) if self._count > 1 else None
 
 
 class PlanTotals:
@@ -149,6 +149,7 @@ class RunningSummary:
             "head_peak_kw": _finite(self._peak_kw),
             "net_load_std_kw": self._flatness.std(),
             **{name: total * step_s / 3600 for name, total in self._sums.items()},
+            **({"loss_kwh": None} if self._layout.field else {}),
             **self._cars,
             "ev_short_kwh": self._short_kwh,
             "most_loaded": [

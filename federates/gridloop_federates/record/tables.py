@@ -8,10 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from gridloop_federates.messages.layout import Layout
+from gridloop_federates.record import input_log
 from gridloop_federates.record.reader import Record, cars, matrix
-from gridloop_feeders.base.arrays import Indices, Matrix
+from gridloop_feeders.base.arrays import Indices, Matrix, Vector
 from gridloop_feeders.base.errors import InputError, problem
 from gridloop_feeders.base.names import nearest
+from gridloop_feeders.plant.interface import Outside
 
 _SCALAR_TABLES = {
     "head": {"kw": "head_kw", "kvar": "head_kvar"},
@@ -21,7 +23,9 @@ _SCALAR_TABLES = {
 }
 _VECTOR_TABLES = ("voltage_pu", "taps", "capacitors", "available_kw", "battery_kwh", "loading_pu")
 _LOOP_COLUMNS = ["latency_ms", "lateness_ms", "missed"]
-TABLES = (*_VECTOR_TABLES, "device_kw", "device_kvar", *_SCALAR_TABLES, "loop")
+# These come from the log of inputs, which a run in lockstep does not need and does not keep.
+_LOGGED_TABLES = ("setpoint_kw", "setpoint_kvar", "readings", "reading_age_s")
+TABLES = (*_VECTOR_TABLES, "device_kw", "device_kvar", *_SCALAR_TABLES, "loop", *_LOGGED_TABLES)
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,10 @@ class RecordTable:
             "battery_kwh": layout.batteries.ids,
             "device_kw": devices,
             "device_kvar": devices,
+            "setpoint_kw": devices,
+            "setpoint_kvar": layout.inverters.ids,
+            "readings": layout.points,
+            "reading_age_s": layout.points,
             "loop": _LOOP_COLUMNS,
         }.get(self.name, list(_SCALAR_TABLES.get(self.name, ())))
 
@@ -63,6 +71,9 @@ class RecordTable:
             for batch in record.loop_batches() if name == "loop" else record.batches(sources):
                 columns = [batch[source].to_numpy(zero_copy_only=False) for source in sources]
                 yield batch["step"].to_numpy(), np.column_stack(columns)
+        elif name in _LOGGED_TABLES:
+            for step, outside in map(input_log.unpack, record.input_log()):
+                yield np.array([step]), _logged(step, outside, record.layout, name)[None]
         elif name == "loading_pu" and not self.columns:
             for batch in record.batches(["step"]):
                 yield batch["step"].to_numpy(), np.zeros((batch.num_rows, 0))
@@ -109,3 +120,19 @@ def _devices(batch: pa.RecordBatch, layout: Layout, name: str) -> Matrix:
         rows, charger, kw = cars(batch)
         values[rows, first_charger + charger] = kw
     return values + np.float32(0)  # turns -0.0 into 0.0
+
+
+def _logged(step: int, outside: Outside, layout: Layout, name: str) -> Vector:
+    """An inverter's `setpoint_kw` is its limit, so negative. With no valid setpoint it is NaN."""
+    if name.startswith("reading"):
+        metered = np.zeros((0, 2)) if outside.metered is None else outside.metered
+        return metered[:, int(name == "reading_age_s")]
+    told, time_s = outside.setpoints, step * layout.step_s
+    if told is None or told.fallback or time_s > told.expires_s:
+        others = len(layout.batteries.ids) + len(layout.chargers.ids)
+        return np.full(len(layout.inverters.ids) + others * (name == "setpoint_kw"), np.nan)
+    if name == "setpoint_kvar":
+        return told.inverter_kvar
+    told, charger_kw = told.at(time_s), np.full(len(layout.chargers.ids), np.nan)
+    charger_kw[told.charger] = told.charger_kw
+    return np.concatenate((-told.inverter_max_kw, told.battery_kw, charger_kw)) + 0.0

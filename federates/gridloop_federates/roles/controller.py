@@ -200,8 +200,9 @@ class ControllerFederate:
             return
         if context.lockstep and (plans := engine.plans_due(measurement.step)):
             await asyncio.gather(*map(asyncio.wrap_future, plans), return_exceptions=True)
+        engine.hear_alarms(context.alarms)
         self._send(measurement.step, setpoints := engine.step(measurement))
-        if self._connections.devices:
+        if self._connections.devices and not self._spec.layout.shadow:
             self._send_to_devices(measurement.step, setpoints)
         if self._connections.helics.plant == "external":
             self._answered.set()

@@ -37,6 +37,7 @@ def serve(spec: FeederSpec, folder: Path, connections: Connections, parent: Pare
     feeder = FeederLoop(spec, folder)
     federate = FeederFederate(feeder, spec, connections, parent)
     with suppress(KeyboardInterrupt, RunError), feeder:  # the summary says what happened
+        feeder.reach_equipment(connections)
         federate.connect()
         federate.run()
     parent.tell("summary", feeder.summary)
@@ -72,6 +73,7 @@ class FeederFederate(Driver):
     def connect(self) -> None:
         topics, devices = self._topics, ("report", "session") if self._connections.devices else ()
         wanted = [topics.setpoints, topics.journal, topics.rejoin, *map(topics.any_device, devices)]
+        wanted += self._connections.equipment.topics if self._connections.equipment else []
         self._mqtt = MqttThread(self._connections.mqtt, "feeder", wanted)
         self._inbox = self._mqtt.inbox
         self._join()
@@ -87,8 +89,12 @@ class FeederFederate(Driver):
         outside = self.feeder.incoming()
         outside.source_pu = self._read_source()
         if self._devices is not None:
-            outside.reports = self._devices.reports(time.perf_counter())
-            outside.announcements = self._devices.take_announcements()
+            reports = self._devices.reports(time.perf_counter())
+            if outside.reports is None:
+                outside.reports = reports
+            else:
+                outside.reports[self._connections.device_rows] = reports
+            outside.announcements = [*outside.announcements, *self._devices.take_announcements()]
         return outside
 
     def deliver(self, measurement: Measurement | None) -> None:
@@ -169,6 +175,10 @@ class FeederFederate(Driver):
             feeder.note("mqtt", f"The feeder {'regained' if message else 'lost'} the MQTT broker")
             return
         try:
+            if feeder.equipment is not None and feeder.equipment.meters.hears(message.topic):
+                at, topic, payload, retained = message
+                feeder.equipment.meters.receive(topic, payload, at, retained)
+                return
             if message.retained:
                 raise Rejected("retained")
             if message.topic == self._setpoint_topic:
@@ -251,7 +261,10 @@ class FeederFederate(Driver):
     def _publish(self, measurement: Measurement | None) -> None:
         feeder = self.feeder
         if self._keys is not None and feeder.reading is not None:
-            frame = self._codec.pack(measurement, self._context) if measurement else None
+            context = self._context
+            if feeder.equipment is not None:
+                context = msgspec.structs.replace(context, alarms=feeder.equipment.alarms)
+            frame = self._codec.pack(measurement, context) if measurement else None
             state = feeder.reading.state if feeder.reading.converged else None
             try:
                 self._keys.publish(frame, state, feeder.next_step * self._step_s)

@@ -154,6 +154,10 @@ class FeederSettings(Section, frozen=True):
         Annotated[float, msgspec.Meta(ge=0.5, le=1.5)] | None,
         doc("Voltage of the source, instead of the model's."),
     ] = None
+    plant: Annotated[
+        Literal["simulated", "field"],
+        doc("`field` has no simulator: all readings come from equipment and meters."),
+    ] = "simulated"
 
     def __post_init__(self) -> None:
         low, high = self.voltage_limits_pu

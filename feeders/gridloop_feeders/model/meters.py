@@ -9,7 +9,7 @@ import numpy as np
 
 from gridloop_feeders.base.arrays import Indices, Mask, Vector
 from gridloop_feeders.base.errors import InputError, problem
-from gridloop_feeders.base.names import nearest
+from gridloop_feeders.base.names import did_you_mean, nearest
 from gridloop_feeders.base.sections import Duration, Section, doc
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.signals import Measurement
@@ -30,6 +30,7 @@ class MeterSettings(Section, frozen=True):
     load_share: Annotated[
         float, doc("Share of the loads whose kW and kvar are metered.", ge=0, le=1)
     ] = 0.0
+    loads: Annotated[tuple[str, ...], doc("Names of further loads that are metered.")] = ()
     noise_pu: Annotated[float, doc("Standard deviation of a voltage reading.", ge=0, le=0.1)] = 0.0
     power_noise: Annotated[
         float, doc("Standard deviation of a head or load reading, as a share of it.", ge=0, le=0.5)
@@ -73,7 +74,9 @@ class MeterSettings(Section, frozen=True):
     def complete(self) -> bool:
         """Whether every voltage is read exactly, so that there is nothing to estimate."""
         flawed = self.noise_pu or self.power_noise or self.dropout or self.bias_pu
-        chosen = self.voltage_share is not None or self.voltage_nodes or self.load_share
+        chosen = (
+            self.voltage_share is not None or self.voltage_nodes or self.load_share or self.loads
+        )
         return not (flawed or chosen)
 
     @property
@@ -95,7 +98,27 @@ def metered_nodes(settings: MeterSettings, grid: Grid, seed: int) -> Mask:
 
 
 def metered_loads(settings: MeterSettings, grid: Grid, seed: int) -> Indices:
-    return _choose(len(grid.network.loads.names), settings.load_share, seed, _LOADS)
+    """Raises InputError for a name that is no load."""
+    names = grid.network.loads.names
+    index = {name: number for number, name in enumerate(names)} if settings.loads else {}
+    for name in (name for name in settings.loads if name.lower() not in index):
+        remedy = did_you_mean(name, names, "Name one of the model's loads.")
+        raise InputError(problem("meters.loads", None, f"there is no load {name!r}.", remedy))
+    named = np.array([index[name.lower()] for name in settings.loads], np.intp)
+    return np.union1d(_choose(len(names), settings.load_share, seed, _LOADS), named)
+
+
+class RealMeters:
+    """The meters of a field plant, which bring their own errors."""
+
+    def __init__(self, settings: MeterSettings, grid: Grid) -> None:
+        self.load_meters = metered_loads(settings, grid, seed=0)
+        self._nodes = np.flatnonzero(metered_nodes(settings, grid, seed=0))
+
+    def read(self, measurement: Measurement, extra_noise_pu: float = 0.0) -> Measurement:
+        """Leave the phases of a device, which gives only their mean, to the estimator."""
+        pu = measurement.voltage_pu
+        return replace(measurement, voltage_pu=_only(pu, self._nodes, pu[self._nodes]))
 
 
 class Meters:

@@ -19,6 +19,9 @@ class Outside:
     reports: Matrix | None = None  # see `device_reports`
     announcements: Sequence[Announcement] = ()
     source_pu: float | None = None
+    unheeding: Sequence[int] = ()  # rows of `reports` whose devices do not follow their orders
+    orders: Matrix | None = None  # see `outside_orders`
+    metered: Matrix | None = None  # the value and the age in seconds of each point of a field plant
 
 
 @dataclass(frozen=True)

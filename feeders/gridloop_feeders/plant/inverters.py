@@ -13,6 +13,7 @@ from gridloop_feeders.model.ieee1547 import Ieee1547, Ieee1547Settings
 from gridloop_feeders.model.laws import DroopLaw, IncrementalLaw, LocalLaw
 from gridloop_feeders.model.signals import Setpoints
 from gridloop_feeders.plant.interface import Notice
+from gridloop_feeders.plant.outside_orders import OutsideOrders
 from gridloop_feeders.plant.ride_through import NORMAL_PU, RideThrough
 
 
@@ -46,6 +47,7 @@ class InverterFleet:
         self._watt_var_kvar: Vector = self.kvar
         self.terminal_pu: Vector | None = None
         self._curves: InverterCurves | None = None
+        self.outside_orders: OutsideOrders | None = None
 
     @property
     def in_service(self) -> Mask | None:
@@ -83,6 +85,8 @@ class InverterFleet:
     def respond(self, terminal_pu: Vector | None) -> tuple[Vector, Vector]:
         """Return the kW produced and the kvar absorbed at these voltages, if any are known."""
         kvar, max_kw = self._ordered(terminal_pu)
+        if self.outside_orders is not None:
+            kvar, max_kw = self.outside_orders.for_inverters(kvar, max_kw)
         if self._opening_max_kw is not None:
             max_kw = np.minimum(max_kw, self._opening_max_kw)
         kw, kva, running = (

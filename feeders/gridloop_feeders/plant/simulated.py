@@ -21,6 +21,7 @@ from gridloop_feeders.plant.conditions import Conditions
 from gridloop_feeders.plant.events import PlantEvent, Schedule
 from gridloop_feeders.plant.interface import Notice, Outside, Reading
 from gridloop_feeders.plant.inverters import InverterFleet
+from gridloop_feeders.plant.outside_orders import OutsideOrders
 from gridloop_feeders.plant.settling import fixed_point
 from gridloop_feeders.plant.switchgear import Switchgear
 from gridloop_feeders.plant.truth import World
@@ -40,6 +41,7 @@ class PlantSpec:
     fallback: Ieee1547Settings = field(default_factory=Ieee1547Settings)
     events: Sequence[PlantEvent] = ()
     external: ext.External = field(default_factory=ext.External.none)
+    emulated: ext.External = field(default_factory=ext.External.none)
     starts_on_curves: bool = False  # whether the inverters' curves act in the first step
     opening_max_kw: Vector | None = None  # each inverter's limit until the first setpoints
 
@@ -55,6 +57,8 @@ class SimulatedPlant:
     def __init__(self, spec: PlantSpec, read_loads: bool = False) -> None:
         world, grid = spec.world, spec.world.grid
         self._grid, self._external, self._read_loads = grid, spec.external, read_loads
+        self._emulated = spec.emulated
+        self._orders: OutsideOrders | None = None
         self._has_external = len(spec.external) > 0
         self._step_s = step_s = grid.timeline.step_s
         self._circuit = Circuit(world.script, grid, world.use)
@@ -103,6 +107,9 @@ class SimulatedPlant:
             acting = None if acting.fallback or time_s > acting.expires_s else acting.at(time_s)
         notices = [Notice("scripted", text) for text in changes]
         self._switchgear.obey(acting)
+        self._orders = self._inverters.outside_orders = (
+            None if outside.orders is None else OutsideOrders(self._emulated, outside.orders)
+        )
         state, load, solar = self._drive(step, acting, outside.reports)
         hunting, converged = circuit.hunting and step > 0, self._solve(state, notices)
         for _ in range(_MOST_TURNS):
@@ -125,6 +132,7 @@ class SimulatedPlant:
         if self._own is not None and converged:
             self._own.read(state, self._sun_kw)
             self._stored_kwh = state.battery_kwh
+        ext.mark_unheeding(state, self._external, outside.unheeding)
         flow = SolvedVoltages(voltage_v, state.taps, circuit.closed, circuit.tripped_s)
         if converged and step % self._scan_steps == 0:
             state.loading_pu = self._loading.pu([flow])[0]
@@ -255,6 +263,8 @@ class SimulatedPlant:
             state.car_kw = _limit_newcomers(
                 state.cars, state.car_kw, acting.charger, acting.newcomer_kw
             )
+        if self._orders is not None:
+            state.car_kw = self._orders.for_cars(state.car_kw, self.chargers, time_s)
         if self._energised is not None:
             state.car_online = state.car_online * self._energised[state.cars.site]
             state.battery_online = state.battery_online * self._energised[grid.batteries.site]
@@ -287,10 +297,12 @@ class SimulatedPlant:
 
     def _batteries(self, acting: Setpoints | None) -> Vector:
         batteries = self._grid.batteries
-        if acting is None or not batteries.ids:
-            return np.zeros(len(batteries.ids))
-        hours = self._step_s / 3600
-        kw = storage.possible_kw(batteries, self._stored_kwh, acting.battery_kw, hours)
+        if not batteries.ids:
+            return _EMPTY
+        kw = np.zeros(len(batteries)) if acting is None else acting.battery_kw
+        if self._orders is not None:
+            kw = self._orders.for_batteries(kw)
+        kw = storage.possible_kw(batteries, self._stored_kwh, kw, self._step_s / 3600)
         kw[: self._own.batteries if self._own else 0] = 0
         return kw
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from gridloop.results.run import Run
+from gridloop_feeders.base.names import listing
 
 
 def caveats(run: Run) -> Iterator[str]:
@@ -10,6 +11,13 @@ def caveats(run: Run) -> Iterator[str]:
         yield f"Synthetic inputs: {', '.join(synthetic)}."
     if any(record.manifest.perfect_forecast for record in run.records):
         yield "The controller was given a perfect forecast."
+    if any(record.layout.field for record in run.records):
+        yield "A field run: its figures cover only what was measured."
+    if any(record.layout.shadow for record in run.records):
+        yield "A shadow run: nothing was sent to equipment. The tables setpoint_* have the orders."
+    equipment = [record.summary.get("equipment", {}) for record in run.records]
+    if troubled := [name for each in equipment for name in each.get("troubled", ())]:
+        yield f"These devices or meters raised alarms: {listing(troubled)}."
     if refused := run.summary.get("refused_messages"):
         counts = (f"{count} {reason.replace('_', ' ')}" for reason, count in refused.items())
         yield f"Messages refused: {', '.join(counts)}."

@@ -29,7 +29,7 @@ def run(
         out: A new or empty folder for the record.
         overrides: Values by dotted key, as `--set` gives them. None removes a key.
         direct: Run plant and controller in this process, with no brokers. In lockstep the numbers
-            are the same, and come many times sooner. External devices need the brokers.
+            are the same, and come many times sooner. Devices on MQTT need the brokers.
         overwrite: Replace an earlier record in `out`. Nothing else is ever replaced.
 
     Returns:
@@ -43,7 +43,16 @@ def run(
     project = load_project(scenario, overrides)
     for warning in project.warnings():
         warnings.warn(warning, stacklevel=2)
-    return _finished(execute(project, Path(out), _log.warning, direct=direct, overwrite=overwrite))
+    return _finished(
+        execute(
+            project,
+            Path(out),
+            _log.warning,
+            direct=direct,
+            overwrite=overwrite,
+            reach_equipment=True,
+        )
+    )
 
 
 def replay(

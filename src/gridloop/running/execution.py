@@ -20,7 +20,7 @@ from gridloop_federates.loop.stepping import run_steps
 from gridloop_federates.loop.substation_rounds import SubstationRounds
 from gridloop_federates.record import format as fmt
 from gridloop_federates.record.writer import write_json
-from gridloop_feeders.base.errors import InputError, Problems, RunError
+from gridloop_feeders.base.errors import InputError, Problems, RunError, problem
 
 
 def execute(
@@ -32,8 +32,17 @@ def execute(
     overwrite: bool = False,
     console: ConsoleOptions | None = None,
     parts: Collection[str] = BOTH,
+    reach_equipment: bool = False,
 ) -> Run:
-    """Run, and return the record. `tell` is given each piece of news for the user."""
+    """Run, and return the record. `tell` is given each piece of news for the user.
+
+    Only a caller that means to, with `reach_equipment`, may run a scenario that has equipment.
+    """
+    for setup in () if reach_equipment else project.setups:
+        if setup.connections.equipment is not None:
+            what = "a study would repeat its runs on real equipment."
+            remedy = "Use `gridloop run`, or leave out [[equipment]], [[emulate]] and feeder.plant."
+            raise InputError(problem(setup.case.path, None, what, remedy))
     _check_way_of_running(project, direct, console)
     for role in () if direct else parts:
         check_broker(project.mqtt, role)
@@ -70,8 +79,8 @@ def _check_way_of_running(project: Project, direct: bool, console: ConsoleOption
         if helics.plant == "external":
             remedy = "Start the controller alone: gridloop federate controller SCENARIO."
             problems.add(path, "helics.plant", "the plant is another tool's.", remedy)
-        if direct and (setup.connections.devices or helics.broker):
-            what = "external devices and federates need the brokers."
+        if direct and (setup.connections.has_outsiders or helics.broker):
+            what = "devices and meters on MQTT, and other federates, need the brokers."
             problems.add(path, None, what, "Run it without --direct.")
     apart = project.coordinated and not project.whole
     if apart and (direct or project.scenario.helics.substation is None):
@@ -100,4 +109,6 @@ def _run_here(project: Project, folders: Mapping[Setup, Path], tell: Callable[[s
             for setup, folder in folders.items()
         ]
         outcome.enter_context(suppress(KeyboardInterrupt, RunError))  # the records now say so
+        for loop, setup in zip(loops, folders, strict=True):
+            loop.feeder.reach_equipment(setup.connections)
         run_steps(loops, substation.settle if substation else lambda: None)

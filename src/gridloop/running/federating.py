@@ -34,7 +34,7 @@ def load_member(path: Path, overrides: Mapping[str, object], feeder: str | None)
 def serve_feeder(project: Project, out: Path | None, overwrite: bool, tell: Tell) -> Run:
     if out is None:
         raise InputError("The feeder writes the run's record.\nGive its folder with -o RUN.")
-    return execute(project, out, tell, overwrite=overwrite, parts=["feeder"])
+    return execute(project, out, tell, overwrite=overwrite, parts=["feeder"], reach_equipment=True)
 
 
 def serve_controller(project: Project, out: Path | None, tell: Tell) -> None:

@@ -95,7 +95,7 @@ def launch(
     loops: list[SupervisedLoop] = []
     mqtt, substation = project.mqtt, project.scenario.helics.substation
     with suppress(KeyboardInterrupt), ExitStack() as stack:
-        outsiders = any(setup.connections.devices for setup in folders)
+        outsiders = any(setup.connections.has_outsiders for setup in folders)
         embedded = EmbeddedBroker(private=not outsiders) if mqtt.url is None else None
         if embedded is not None:
             stack.callback(embedded.stop)

@@ -23,6 +23,7 @@ from gridloop_feeders.base.errors import InputError, Problems, RunError, problem
 
 # Keys that change how a run is watched or kept, and nothing that happens in it.
 _ONLOOKERS = ("time.speed", "name", "record", "influxdb", "mqtt", "expect")
+_REAL = ("external", "equipment", "emulate", "field", "feeder.plant")
 _ON_ITS_OWN = {"time.speed": "max", "time.overrun": None, "influxdb": None, "mqtt": None}
 
 
@@ -89,7 +90,7 @@ def _check(setup: Setup, record: Record, changed: list[str]) -> None:
     if logged and (old.start, old.step_s) != (new.start, new.step_s):
         what = "its late setpoints and commands belong to its own steps."
         problems.add(record.folder, None, what, "Leave time.start and time.step as they are.")
-    if logged and any(_within(key, "external") for key in changed):
+    if logged and any(_within(key, each) for key in changed for each in _REAL):
         what = "its external devices' reports cannot be given to other devices."
-        problems.add(record.folder, None, what, "Leave [external] as it is.")
+        problems.add(record.folder, None, what, "Leave its devices and meters as they are.")
     problems.raise_any()

@@ -1,11 +1,14 @@
 """Takes a scenario file through every stage: read, check, build, set up."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from gridloop.scenario.build import build_case
 from gridloop.scenario.check import parse_scenario
+from gridloop.scenario.equipment import paced
 from gridloop.scenario.members import member_documents
 from gridloop.scenario.read import apply_overrides, read_document
 from gridloop.scenario.schema import Scenario
@@ -56,9 +59,10 @@ def load_project(
         remedy = did_you_mean(name, list(documents), "Give the name of one of its [[feeders]].")
         raise InputError(problem(path, None, f"it has no feeder {name!r}.", remedy))
     if not documents:
-        scenario = parse_scenario(document, path)
+        scenario = paced(parse_scenario(document, path))
         return Project(scenario, [set_up(build_case(scenario, path))], [])
     scenarios, setups, found = [], [], {}
+    _share_the_pace(documents, path)
     for name, member in documents.items():
         try:
             scenarios.append(parse_scenario(member, path))
@@ -69,6 +73,15 @@ def load_project(
     if found:
         raise InputError(*found.values())
     return Project(scenarios[0], setups, list(documents), whole=only is None)
+
+
+def _share_the_pace(documents: Mapping[str, dict[str, Any]], path: Path) -> None:
+    """If one feeder must keep to the wall clock, so must all."""
+    with suppress(InputError):  # reported with the rest
+        scenarios = [parse_scenario(member, path) for member in documents.values()]
+        if any(paced(scenario) is not scenario for scenario in scenarios):
+            for member in documents.values():
+                member["time"] = member["time"] | {"speed": 1}
 
 
 def load_setup(path: str | Path, overrides: Mapping[str, object] | None = None) -> Setup:

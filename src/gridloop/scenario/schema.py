@@ -7,7 +7,7 @@ import msgspec
 from gridloop_controller.engine.settings import ControlSettings
 from gridloop_controller.loads.settings import SubstationSettings
 from gridloop_federates.devices.ocpp_settings import OcppSettings
-from gridloop_federates.devices.settings import EmulateEntry, EquipmentEntry
+from gridloop_federates.devices.settings import EmulateEntry, EquipmentEntry, FieldSettings
 from gridloop_federates.influx.settings import InfluxSettings
 from gridloop_federates.settings import (
     ExternalSettings,
@@ -54,6 +54,7 @@ class Scenario(Section, frozen=True, kw_only=True):
         tuple[EmulateEntry, ...], doc("Simulated devices offered to someone else's controller.")
     ] = ()
     ocpp: OcppSettings = OcppSettings()
+    field: FieldSettings = FieldSettings()
     substation: SubstationSettings | None = None
     feeders: Annotated[
         tuple[dict[str, Any], ...],

@@ -11,11 +11,12 @@ import numpy as np
 
 from gridloop.results.expectations import Expectation, read_expectations
 from gridloop.scenario.case import Case
+from gridloop.scenario.equipment import chosen, is_shadow, keeps_the_wall_clock
+from gridloop.scenario.real_devices import RealDevices
 from gridloop_controller.base.interfaces import Foresight
 from gridloop_controller.engine.engine import ControlSpec
 from gridloop_controller.engine.modes import certify, check_methods, opening_max_kw
 from gridloop_controller.voltage.certificate import Certificate
-from gridloop_federates.devices.adapter import external_devices
 from gridloop_federates.loop.feeder_loop import FeederSpec
 from gridloop_federates.loop.link_faults import delay_steps
 from gridloop_federates.loop.specs import Connections, ControllerSpec
@@ -24,13 +25,14 @@ from gridloop_federates.messages.layout import describe
 from gridloop_federates.record.format import FORMAT, REVISIONS, Manifest
 from gridloop_federates.transport.mqtt import tls_context
 from gridloop_feeders.base.errors import Problems
-from gridloop_feeders.base.names import did_you_mean, listing
+from gridloop_feeders.base.names import did_you_mean
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.ieee1547 import Ieee1547
-from gridloop_feeders.model.meters import metered_nodes
+from gridloop_feeders.model.meters import metered_loads, metered_nodes
 from gridloop_feeders.plant.conditions import Conditions, UnknownName
-from gridloop_feeders.plant.device_reports import External
 from gridloop_feeders.plant.events import LinkDelay, LinkEvent
+from gridloop_feeders.plant.field import FieldSpec
+from gridloop_feeders.plant.interface import PlantRecipe
 from gridloop_feeders.plant.simulated import PlantSpec
 
 
@@ -58,34 +60,28 @@ def set_up(case: Case, member: str | None = None) -> Setup:
         lambda: user_voltage_control(believed, settings),
         lambda: Ieee1547(settings.ieee1547, grid.inverters, step_s),
         lambda: check_methods(believed, settings, case.path),
+        lambda: metered_loads(scenario.meters, grid, scenario.seed),
         lambda: tls_context(scenario.mqtt),
     ):
         with problems.collecting():
             check()
     _check_events(case, problems)
     _check_control(case, problems)
-    external = _external(case, problems)
+    real = RealDevices.of(case, problems)
     problems.raise_any()
+    case = replace(case, notes=(*case.notes, *real.notes()))
     link_events = [event for event in scenario.events if isinstance(event, LinkEvent)]
-    plant_events = [event for event in scenario.events if not isinstance(event, LinkEvent)]
     delay_s = max((e.delay for e in link_events if isinstance(e, LinkDelay)), default=0.0)
     delay = delay_steps(delay_s, step_s)
-    remote = len(external.inverters) > 0 or scenario.helics.plant == "external"
+    remote = len(real.external.inverters) > 0 or scenario.helics.plant == "external"
     certificate = certify(settings.voltage, believed, settings, delay, remote=remote)
-    manifest = _manifest(case)
+    manifest = _manifest(case, real)
     feeder = FeederSpec(
-        plant=PlantSpec(
-            world,
-            fallback=settings.ieee1547,
-            events=plant_events,
-            external=external,
-            starts_on_curves=settings.voltage in ("ieee1547", "local", "coordinated"),
-            opening_max_kw=opening_max_kw(believed, settings),
-        ),
+        plant=_plant(case, real, believed),
         manifest=manifest,
         time=scenario.time,
         record=scenario.record,
-        meters=scenario.meters,
+        meters=real.meters,
         link_events=link_events,
         seed=scenario.seed,
         one_of_several=member is not None,
@@ -99,7 +95,8 @@ def set_up(case: Case, member: str | None = None) -> Setup:
         settings=settings,
         charger_ids=world.sessions.ids,
         foresight=_foresight(case, believed),
-        meters=scenario.meters,
+        meters=real.meters,
+        wall_clock=keeps_the_wall_clock(scenario),
         seed=scenario.seed,
         delay_steps=delay,
         substation=scenario.substation,
@@ -113,34 +110,51 @@ def set_up(case: Case, member: str | None = None) -> Setup:
         influxdb=scenario.influxdb,
         run=manifest.run,
     )
-    connections = _connections(case, external, manifest, member)
+    connections = _connections(case, real, manifest, member)
     return Setup(case, feeder, controller, connections, expectations, member, certificate)
 
 
+def _plant(case: Case, real: RealDevices, believed: Grid) -> PlantRecipe:
+    world, settings = case.world, case.scenario.control
+    if real.in_the_field:
+        return FieldSpec(world.grid, world.sessions, real.external, real.field.points)
+    return PlantSpec(
+        world,
+        fallback=settings.ieee1547,
+        events=[event for event in case.scenario.events if not isinstance(event, LinkEvent)],
+        external=real.external,
+        emulated=chosen(real.emulated),
+        starts_on_curves=settings.voltage in ("ieee1547", "local", "coordinated"),
+        opening_max_kw=opening_max_kw(believed, settings),
+    )
+
+
 def _connections(
-    case: Case, external: External, manifest: Manifest, member: str | None
+    case: Case, real: RealDevices, manifest: Manifest, member: str | None
 ) -> Connections:
     scenario, grid = case.scenario, case.world.grid
     mqtt, helics = scenario.mqtt, scenario.helics
     if member is not None:
         mqtt = msgspec.structs.replace(mqtt, prefix=f"{mqtt.prefix}/{member}")
         helics = msgspec.structs.replace(helics, name=member)
-    sites = [grid.inverters.site, grid.batteries.site, case.world.sessions.site]
+    on_mqtt = real.on_mqtt(manifest.layout)
     return Connections(
         mqtt=mqtt,
         helics=helics,
-        devices=external_devices(external, manifest.layout, sites),
+        devices=list(on_mqtt.values()),
+        device_rows=list(on_mqtt),
+        equipment=real.equipment(manifest.layout),
         device_timeout_s=float(scenario.external.timeout),
         lifetime_s=scenario.control.lifetime_s(grid.timeline.step_s),
         stall_s=float(scenario.time.stall_timeout),
     )
 
 
-def _manifest(case: Case) -> Manifest:
+def _manifest(case: Case, real: RealDevices) -> Manifest:
     scenario, sessions, path = case.scenario, case.world.sessions, case.path.resolve()
     name = scenario.name or (path.parent.name if path.stem == "scenario" else path.stem)
     chargers = (sessions.ids, sessions.site, sessions.max_kw)
-    unmetered = np.flatnonzero(~metered_nodes(scenario.meters, case.world.grid, scenario.seed))
+    unmetered = np.flatnonzero(~metered_nodes(real.meters, case.world.grid, scenario.seed))
     return Manifest(
         format=FORMAT,
         revision=max(REVISIONS),
@@ -151,7 +165,12 @@ def _manifest(case: Case) -> Manifest:
         voltage=Path(scenario.control.voltage).name,
         perfect_forecast=case.foresight.perfect,
         notes=list(case.notes),
-        layout=describe(name, case.world.grid, chargers, unmetered, case.synthetic),
+        layout=msgspec.structs.replace(
+            describe(name, case.world.grid, chargers, unmetered, case.synthetic),
+            points=[source.name for source in real.field.sources],
+            field=real.in_the_field,
+            shadow=is_shadow(scenario),
+        ),
     )
 
 
@@ -209,18 +228,3 @@ def _check_events(case: Case, problems: Problems) -> None:
             what = f"the feeder has no {unknown.what} {unknown.name!r}."
             remedy = did_you_mean(unknown.name, unknown.known, f"Name one of its {unknown.what}s.")
             problems.add(case.path, f"event {number} ({event.kind})", what, remedy)
-
-
-def _external(case: Case, problems: Problems) -> External:
-    grid, sessions = case.world.grid, case.world.sessions
-    named = set(case.scenario.external.devices)
-    fleets = (grid.inverters.ids, grid.batteries.ids, sessions.ids)
-    known = [name for ids in fleets for name in ids]
-    for name in sorted(named.difference(known)):
-        remedy = did_you_mean(name, known, "Give the id of an inverter, a battery or a charger.")
-        problems.add(case.path, "external.devices", f"there is no device {name!r}.", remedy)
-    if taken := sorted(named & case.run_by_model):
-        what = f'under control.voltage = "model", OpenDSS itself runs {listing(taken)}.'
-        problems.add(case.path, None, what, "Choose another mode for a run with real devices.")
-    named.update(sessions.ids[i] for i in np.flatnonzero(np.isinf(sessions.arrival_s)))
-    return External(*(np.flatnonzero([name in named for name in ids]) for ids in fleets))

@@ -1,4 +1,4 @@
-"""`gridloop inspect`: say how a file was understood."""
+"""`gridloop inspect`: say how a file was understood, or what a device is."""
 
 import json
 from enum import StrEnum
@@ -14,6 +14,7 @@ class Kind(StrEnum):
     FEEDER = "feeder"
     TRACE = "trace"
     SESSIONS = "sessions"
+    DEVICE = "device"
 
 
 def _text(about: str, metavar: str) -> Any:
@@ -21,8 +22,8 @@ def _text(about: str, metavar: str) -> Any:
 
 
 def main(
-    kind: Annotated[Kind, typer.Argument(help="What the file holds.")],
-    file: Annotated[str, typer.Argument(help="The file, or the name of a bundled feeder.")],
+    kind: Annotated[Kind, typer.Argument(help="What to look at.")],
+    file: Annotated[str, typer.Argument(help="A file, a bundled feeder or a device's URL.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print only JSON.")] = False,
     column: Annotated[str | None, _text("A trace's column, by name or number.", "NAME")] = None,
     time_column: Annotated[
@@ -59,8 +60,14 @@ def main(
     sheet: Annotated[str | None, _text("Sheet of a workbook.", "NAME")] = None,
     member: Annotated[str | None, _text("File inside a zip archive.", "NAME")] = None,
     coordinates: Annotated[Path | None, _text("A feeder's bus coordinates.", "FILE")] = None,
+    timeout: Annotated[float | None, _text("How long to wait for a device.", "SECONDS")] = None,
 ) -> None:
-    """Say how a feeder, a trace or a table of charging sessions was understood."""
+    """Say how a feeder, a trace or a table of sessions was understood, or what a device is."""
+    if kind is Kind.DEVICE:
+        from gridloop.running.device_inspection import inspect_device
+
+        _print(inspect_device(file, timeout_s=timeout), as_json)
+        return
     from gridloop.scenario import inspection
 
     form: dict[str, Any] = {
@@ -87,6 +94,10 @@ def main(
         named = {"arrival": arrival, "departure": departure, "energy_kwh": energy}
         columns = {field: name for field, name in named.items() if name}
         found = inspection.inspect_sessions(Path(file), columns=columns, **form)
+    _print(found, as_json)
+
+
+def _print(found: dict[str, Any], as_json: bool) -> None:
     typer.echo(json.dumps(found, indent=2) if as_json else "\n".join(_lines(found)))
 
 

@@ -27,6 +27,12 @@ def main(
     with printing.console_options(console, port, listen, out, tls_cert, tls_key) as served:
         with printing.progress_bar("Running", out, project.steps):
             run = execute(
-                project, out, printing.tell, direct=direct, overwrite=overwrite, console=served
+                project,
+                out,
+                printing.tell,
+                direct=direct,
+                overwrite=overwrite,
+                console=served,
+                reach_equipment=True,
             )
         printing.show_result(run)

@@ -1,0 +1,1 @@
+"""SunSpec Modbus in both directions, and devices that have only plain registers."""
