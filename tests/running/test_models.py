@@ -76,6 +76,13 @@ CASES = {
         [1] * 8 + [0] * 12 + [1] * 4,
     ),
     "%pmpp": (ROOF + "%pmpp=50", {}, ROOF_KW, [-40] * 6),
+    "an opened PVSystem": (ROOF + "\nopen pvsystem.roof 1", {}, HEAD_KW, [100] * 6),
+    "an opened load, and one closed again": (
+        "new load.shop bus1=end kv=12.47 kw=30\nopen load.site\nopen load.shop\nclose load.shop",
+        {},
+        HEAD_KW,
+        [30] * 6,
+    ),
     "irradiance": (ROOF + "irradiance=0.5", {}, ROOF_KW, [-40] * 6),
     "kvarmaxabs": (
         ROOF + "kvarmax=10 kvarmaxabs=10\nedit vsource.source pu=1.07",

@@ -54,6 +54,7 @@ class Reader:
         self._active = ""
         self._duplicates_allowed = False
         self._statements = self._solves = 0
+        self._opened: set[str] = set()
         self._skipped: set[str] = set()
         self._remarks: dict[str, list[tuple[str, int]]] = {}
 
@@ -154,6 +155,19 @@ class Reader:
         if any(re.search(r"file\s*=", value, re.IGNORECASE) for _, value in arguments):
             raise StatementError(f"`{command}` cannot take a file here.", "Write the values out.")
         self._emit(f"{command} {join(arguments)}".rstrip())
+
+    def _switch(self, command: str, arguments: list[Argument]) -> None:
+        """An open terminal on a load or device ruins the matrix, so the element is disabled."""
+        target = arguments[0].value.lower() if arguments else ""
+        whole = len(arguments) < 3 or number(arguments[2].value) == 0
+        if whole and command == "open" and target.partition(".")[0] in _SHUNT_CLASSES:
+            self._opened.add(target)
+            self._remark("a load or device that is opened is read as disabled.")
+            self._pass_on("disable", arguments[:1])
+        elif command == "close" and target in self._opened:
+            self._pass_on("enable", arguments[:1])
+        else:
+            self._pass_on(command, arguments)
 
     def _target(self, arguments: list[Argument]) -> tuple[str, str]:
         """Return the class and name in the first argument. The class defaults to the last used."""
@@ -276,6 +290,7 @@ class Reader:
         self.commands = [self.commands[i] for i in kept]
         self.origins = [self.origins[i] for i in kept]
         self._defined.clear()
+        self._opened.clear()
         self.places.clear()
         self.monitors.clear()
         self._inline = Inliner(self._folder)
@@ -321,12 +336,14 @@ class Reader:
         self.places[given["bus"].lower()] = x, y
 
 
+_SHUNT_CLASSES = ("load", "generator", "pvsystem", "storage")
 _PLACE = Vocabulary(["bus", "x", "y"])
 _HANDLERS: dict[str, Callable[[Reader, str, list[Argument]], None]] = {
     "new": Reader._new,
     **dict.fromkeys(("edit", "select"), Reader._edit),
     **dict.fromkeys(("more", "m", "~"), Reader._more),
     "batchedit": Reader._batchedit,
+    **dict.fromkeys(("open", "close"), Reader._switch),
     **dict.fromkeys(("set", "solve"), Reader._set),
     **dict.fromkeys(("clear", "clearall"), Reader._clear),
     **dict.fromkeys(("redirect", "compile"), Reader._redirect),

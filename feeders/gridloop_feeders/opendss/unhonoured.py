@@ -108,6 +108,11 @@ def unhonoured_notes(script: Script, use: ModelUse) -> list[str]:
     if idle:
         what = "; ".join(f"{', '.join(sorted(keys))} of {kind}" for kind, keys in idle.items())
         notes.append(f"Not honoured: {what}: {_NO_SUCH_STUDY}.")
+    if use.own_devices and use.mode and (script.option("loadmodel") or "").startswith("a"):
+        notes.append(
+            "Not honoured: the shapes of loads: with `set loadmodel=admittance`, OpenDSS does not "
+            'change a load from step to step. They act unless control.voltage is "model".'
+        )
     if options := sorted({*script.dropped, *_replaced_options(script, use)}):
         notes.append(f"Not honoured: {', '.join(options)}: the run has its own settings.")
     return notes

@@ -87,6 +87,12 @@ def test_options_are_named_too(tmp_path):
     assert unhonoured_notes(script_of(tmp_path, SITE), ModelUse()) == []
 
 
+def test_loads_that_opendss_holds_still_are_named(tmp_path):
+    script = script_of(tmp_path, SITE + SHAPE + "edit load.site daily=s\nset loadmodel=admittance")
+    assert "the shapes of loads" in unhonoured_notes(script, OWN)[0]
+    assert unhonoured_notes(script, ModelUse("daily")) == []
+
+
 def test_check_lists_them(tmp_path):
     path, _ = scenario_of(tmp_path, SITE + "new pvsystem.roof bus1=end kv=12.47 pf=-0.9")
     assert 'Not honoured: pf of pvsystem "roof"' in command("check", path).stdout
