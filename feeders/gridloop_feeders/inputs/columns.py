@@ -23,6 +23,8 @@ _SOURCES = "entity|sensor|tag|point|meter|device|inverter|site|station|customer|
 _NUMBERED_SOURCE = re.compile(rf"({_SOURCES}|load|source|plant)(id|no|number|key)|id|customer|mpan")
 _NAMED_SOURCE = re.compile(rf"({_SOURCES})(name)?|field|variable|parameter|metric|topic|nmi")
 _QUALITY = re.compile(r"(data|row|value|read(ing)?)?(quality(code|flag)?|validity)|qc(flag)?")
+_COUNTERS = ("", "#", "index", "record", "row", "no", "n")
+_REPEATED_HOUR = re.compile(r"dst(flag)?|repeatedhour(flag)?")  # tells hours apart, not series
 _STATUS = re.compile(r"status|flags?")
 
 
@@ -67,11 +69,12 @@ def _is_code(table: InputTable, column: int) -> bool:
 def _has_numbers(table: InputTable, column: int) -> bool:
     cells = table.cells(column)
     kinds = [cell_kind(cell) for cell in cells[:: 1 + len(cells) // 20]]
-    counts_rows = len(cells) > 2 and any(
-        cells == [str(first + row) for row in range(len(cells))] for first in (0, 1)
-    )
     name = table.names[column].lower()
-    if counts_rows and len(table.names) > 1 and name in ("", "index", "record", "row", "no", "n"):
+    first = int(cells[0][:18]) if cells and cells[0].isdecimal() and name else 1
+    counts_rows = len(cells) > 2 and any(
+        cells == [str(start + row) for row in range(len(cells))] for start in (0, first)
+    )
+    if counts_rows and len(table.names) > 1 and name in _COUNTERS:
         return column > 0 and not name
     if not cells:  # a meter that starts late
         return bool(name) and len(table.sample) > 300
@@ -104,6 +107,7 @@ def names_sources(table: InputTable, column: int) -> bool:
 def label_columns(table: InputTable, used: Sequence[int]) -> list[int]:
     """Return the columns, of those not `used`, that may tell series apart; the likeliest first."""
     free = [c for c in range(min(len(table.names), _SEARCHED)) if c not in used and table.cells(c)]
+    free = [c for c in free if not _REPEATED_HOUR.fullmatch(squash(table.names[c]))]
     sources = [column for column in free if names_sources(table, column)]
     return sources + [c for c in free if c not in sources and not _has_numbers(table, c)]
 

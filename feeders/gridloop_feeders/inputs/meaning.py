@@ -28,6 +28,13 @@ _BOUND_ABOVE: dict[Stamp, str] = {
     "start": r"(hour|interval|period)[- ](beginning|starting)|(start|beginning) of \w* ?interval",
     "end": r"(hour|interval|period)[- ]ending|end of \w* ?interval",
 }
+# Publishers whose files do not say it: their mark above the header, the columns, the end given.
+_PUBLISHED: dict[str, tuple[str, str, Stamp]] = {
+    "Open-Meteo": ("utc_offset_seconds", r"(radiation|irradiance)(?!_instant)", "end"),
+    "NASA POWER": ("nasa/power", "", "start"),
+    "PVWatts": ("pvwatts", "", "start"),
+    "Campbell loggers": ("^toa5", r"_(avg|tot)\b", "end"),
+}
 _CHANGE_WORDS = re.compile(r"\blast (changed|updated)\b")
 _TOTAL_WORDS = re.compile(
     r"(?i)register|cumul|accum|lifetime|counter|meter.?read|z[äa]e?hlerstand|meterstand|today"
@@ -53,10 +60,11 @@ def meaning_of(
 ) -> Meaning:
     """Return what the keys or else the file say. Guesses and doubts go into the table's notes."""
     cumulative = _cumulative(table, settings, recording, columns)
-    stamp = Learnt[Stamp]("instant") if cumulative.value else _stamp(table, settings, recording)
     if cumulative.value:
+        stamp = Learnt[Stamp]("instant")
         held = Learnt(settings.interpolate != "linear", cumulative.source)
     else:
+        stamp = _stamp(table, settings, recording, columns[0])
         held = _held(table, settings, recording)
     energy = any(is_energy(unit.value) for unit in recording.units)
     if energy and not cumulative.value and not stamp.source:
@@ -67,8 +75,12 @@ def meaning_of(
     return Meaning(stamp, cumulative, held)
 
 
-def _stamp(table: InputTable, settings: TraceSettings, recording: Recording) -> Learnt[Stamp]:
+def _stamp(
+    table: InputTable, settings: TraceSettings, recording: Recording, column: int
+) -> Learnt[Stamp]:
     found, certain = _stamp_in_file(table, recording)
+    if not found.source and recording.time_columns:
+        found = _customary_stamp(table, recording, column)
     if settings.stamp is None:
         if found.source and not certain:
             table.notes.append(
@@ -111,6 +123,16 @@ def _stamp_in_file(table: InputTable, recording: Recording) -> tuple[Learnt[Stam
         if role == "period" or (closes and not opens and role in ("hour", "hhmm", "clock", "both")):
             return Learnt("end", f"{name}, which counts up to the end of the day"), False
     return Learnt("instant"), False
+
+
+def _customary_stamp(table: InputTable, recording: Recording, column: int) -> Learnt[Stamp]:
+    above, name = " ".join(lines_above(table)).lower(), table.names[column].lower()
+    for publisher, (mark, columns, stamp) in _PUBLISHED.items():
+        if re.search(mark, above) and re.search(columns, name):
+            return Learnt(stamp, f"the convention of {publisher}")
+    if set(recording.time_columns.values()) <= {"date", "year", "month", "day", "doy"}:
+        return Learnt("start", "its dates, which have no time of day")
+    return Learnt("instant")
 
 
 def _chained(table: InputTable, column: int) -> Learnt[Stamp] | None:

@@ -28,6 +28,7 @@ MAX_ROWS = 100_000_000
 MAX_VALUES = 200_000_000
 # Of the one column of values, in a table that gives its unit elsewhere.
 _PLAIN_NAMES = ("value", "usage", "consumption", "reading", "quantity", "volume", "state")
+_SUNNY_NAME = re.compile(r"(?i)irradiance|(?<![a-z])(ghi|dni|dhi|poa)(?![a-z])|^G[bd]?\([ihn]\)$")
 
 
 def read_recording(
@@ -112,8 +113,7 @@ def _unit(
     if unit := unit_above(table, column, alone):
         table.notes.append(f"{quoted(table.label(column))} is in {unit}, from the lines above it")
         return Learnt(unit, "the lines above its header")
-    sunny = re.search(r"(?i)irradiance|(?<![a-z])(ghi|dni|dhi|poa)(?![a-z])", table.names[column])
-    if sunny and 2 < np.fmax.reduce(values) < 2000:
+    if _SUNNY_NAME.search(table.names[column]) and 2 < np.fmax.reduce(values) < 2000:
         return Learnt("W/m2", "its name and its values")
     return Learnt(None)
 

@@ -157,7 +157,8 @@ def _place(
     if time_us is None:
         if not 0 < step_us * count < LONGEST_US:
             remedy = 'Give the time between its rows, as `step = "15min"`, or a `time_column`.'
-            raise table.error(None, "no column tells the time.", remedy)
+            unread = "".join(f"; {note}" for note in table.notes if "`time_format`" in note)
+            raise table.error(None, f"no column tells the time{unread}.", remedy)
         time_us = np.arange(count) * step_us
     midnight = datetime.combine(timeline.start.date(), time(), timeline.start.tzinfo)
     roles = set(recording.time_columns.values())

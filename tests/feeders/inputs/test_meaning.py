@@ -1,5 +1,6 @@
 """What a value stands for, in other files of the kinds in `exports`. All values are synthetic."""
 
+import json
 from datetime import date, timedelta
 
 import numpy as np
@@ -71,6 +72,23 @@ INTERVALS = {
     "no year, in words": rows("Start,kW", lambda t, v: f'"{t:%b %d, %I:%M %p}",{v}'),
     "zone in brackets": rows("MTU,MW", lambda t, v: f"{t} (CEST) - {t + HOUR} (CEST),{v}"),
     "hours alone": rows("start,kW", lambda t, v: f"{t:%FT%H},{v}"),
+    "ISO interval with fractions": rows(
+        "period;kW", lambda t, v: f"{t:%FT%T}.0/{t + HOUR:%FT%T}.0;{v}"
+    ),
+    "a date without marks": rows("STN,D,HH,kW", lambda t, v: f"Bilt,{t:%Y%m%d},{t.hour + 1},{v}"),
+    "French": rows("Début;kW", lambda t, v: f"mardi 15 juin 2021 {t:%Hh%M};{v}"),
+    "Spanish": rows("Inicio;kW", lambda t, v: f"15 de junio de 2021 {t:%R};{v}"),
+    "Uhr": rows("Datum;von;kW", lambda t, v: f"Di, {t:%d.%m.%Y;%R} Uhr;{v}"),
+    "Open-Meteo": rows(
+        "lat,lon,utc_offset_seconds\n1,2,7200\n\ntime,direct_radiation",
+        lambda t, v: f"{t + HOUR},{v}",
+    ),
+    "NASA POWER": rows("NASA/POWER\nYEAR,MO,DY,HR,X", lambda t, v: f"{t:%Y,%m,%d,%H},{v}"),
+    "PVWatts": rows("PVWatts\n\nMonth,Day,Hour,W", lambda t, v: f"{t:%m,%d,%H},{v}"),
+    "Campbell": rows(
+        "TOA5,roof\nTIMESTAMP,RECORD,P_Avg\nTS,RN,kW\n,,Avg",
+        lambda t, v: f"{t + HOUR},{t.hour + 500},{v}",
+    ),
     "across, by ends": across(
         [f"{(h + 1) % 24}:00" for h in range(24)], "Site,Date", "7,15/6/2021"
     ),
@@ -92,6 +110,60 @@ def test_an_interval_that_the_file_leaves_open_is_a_named_doubt(tmp_path):
     assert found["interval_from"] is None and "`stamp` settles it" in found["notes"][0]
     assert seen(tmp_path, series("time,kWh", KW), stamp="end")["notes"] == []
     assert seen(tmp_path, series("time,kW", KW))["notes"] == []
+
+
+def test_a_days_energy_lies_within_that_day(tmp_path):
+    content = "Date,kWh\n2021-06-14,24\n2021-06-15,72\n2021-06-16,48\n"
+    assert kw_at(tmp_path, content, [12 * 3600], timezone=ZONE) == pytest.approx([3])
+
+
+@pytest.mark.parametrize("form", ["{:%F %T} Olympus/Mons,1", "{:%d kesäkuu %Y,%R}"])
+def test_a_date_that_is_not_understood_is_named(tmp_path, form):
+    content = rows("when,x,kW", lambda t, v: f"{form.format(t)},{v}", times=DAY + 12 * HOUR)
+    assert '"when" was not understood' in seen(tmp_path, content, column="kW")["notes"][0]
+    if "Mons" in form:
+        assert "`time_format`" in refusal(kw_at, tmp_path, content, column="kW")
+
+
+@pytest.mark.parametrize("name", ["Gen 1-12", "Outlet 2 10", "Line 1-2-24"])
+def test_a_name_is_no_date(tmp_path, name):
+    assert seen(tmp_path, series(f"{name},kW", KW))["time_columns"] == [name]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Day,HourEnding,MW,DSTFlag\n"
+        + "".join(f"2021-10-31,{h}:00,{i},{'NY'[i == 2]}\n" for i, h in enumerate([2, 3, 3, 4])),
+        "Zeit;MW\n" + "".join(f"31.10.2021 {h}:00;1\n" for h in ["1", "2A", "2B", "3"]),
+    ],
+)
+def test_the_hour_that_comes_twice_may_be_marked(tmp_path, content):
+    found = seen(tmp_path, content, timezone=ZONE)
+    assert (found["samples"], found["step_s"], found["absent_rows"]) == (4, 3600, 0)
+
+
+MILLISECONDS = [1623715200_000 + 3600_000 * hour for hour in range(3)]
+
+
+@pytest.mark.parametrize(
+    "document",
+    [
+        {"columns": ["kW"], "index": MILLISECONDS, "data": [[1], [3], [2]]},
+        {"series": [{"columns": ["time", "kW"], "values": [[t, 2] for t in MILLISECONDS]}]},
+        [{"Timestamp": f"/Date({t}+0200)/", "kW": 2} for t in MILLISECONDS],
+        [{"t": t, "state": 2, "attributes": {"unit_of_measurement": "kW"}} for t in MILLISECONDS],
+    ],
+    ids=["pandas", "InfluxDB 1", ".NET", "Home Assistant"],
+)
+def test_json_keeps_its_times_and_unit(tmp_path, document):
+    found = seen(tmp_path, json.dumps(document))
+    assert (found["start"], found["unit"], found["mean"]) == ("2021-06-15T00:00:00+00:00", "kW", 2)
+
+
+@pytest.mark.parametrize("header", ["実績(万kW)", "Energy (1000 kWh)"])
+def test_a_multiple_of_a_unit_is_not_that_unit(tmp_path, header):
+    assert seen(tmp_path, series(f"time,{header}", KW))["unit"] is None
 
 
 def test_a_time_in_two_zones_is_no_interval(tmp_path):
@@ -157,6 +229,9 @@ def test_however_a_change_of_the_clocks_is_written(tmp_path, form, step, zone, e
         ("Time zone,Europe/Berlin", "+02:00"),
         ("# timezone: UTC+5:30", "+05:30"),
         ("All times are in UTC", "+00:00"),
+        ("Dates (month/day/year): 06/15/2021 through 06/15/2021 in UTC", "+00:00"),
+        ("# Time reference: Universal time (UT)", "+00:00"),
+        ("Radiation database:\tPVGIS-SARAH2", "+00:00"),
         ("Site,Latitude,Time Zone\nNorth,40.1,-7", "-07:00"),
     ],
 )
@@ -172,6 +247,7 @@ def test_a_zone_above_the_header(tmp_path, above, offset):
         ("Unit: kilowatt hours", "kWh"),
         ("Einheit,kW", "kW"),
         ("Consumption in Wh", "Wh"),
+        ("# 1. y. Beam (W/m2)\n# 2. x. Global (Wh/m2)", "Wh/m2"),
         ("Rated power (kW),50", None),
         ("System size: 5 kW", None),
     ],

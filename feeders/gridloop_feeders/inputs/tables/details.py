@@ -15,7 +15,10 @@ _ZONE_KEYS = ("timezone", "tz", "utcoffset", "zeitzone", "tijdzone", "fuseauhora
 _RATING = re.compile(
     r"\d\s*[kM]?W|[)\]]\W*\d"
 )  # as "5 kW" or "Size (kW): 5", not a unit of the rows
-_TIMES_ARE_IN = re.compile(r"(?i)\b(?:times?|timestamps?|dates)(?: are)?(?: \w+)? in ([\w/+:-]+)")
+_TIMES_ARE_IN = re.compile(
+    r"(?i)\b(?:times?|timestamps?|dates)(?:(?: are)?(?: \w+)?| .* through \S+) in ([\w/+:-]+)"
+)
+_IN_UTC = re.compile(r"(?i)\btime reference: universal time|\bPVGIS-")  # CAMS, PVGIS
 
 
 def lines_above(table: InputTable) -> list[str]:
@@ -52,6 +55,7 @@ def zones_above(table: InputTable) -> tuple[str | None, str | None]:
     named = [f"{int(seconds) / 3600:g}"] if re.fullmatch(r"-?\d{1,5}", seconds) else []
     named += [details[key] for key in _ZONE_KEYS if key in details]
     named += [name for line in lines_above(table) for name in _TIMES_ARE_IN.findall(line)]
+    named += ["UTC" for line in lines_above(table) if _IN_UTC.search(line)]
     return next(filter(None, map(_zone, named)), None), _zone(details.get("localtimezone", ""))
 
 
@@ -59,6 +63,9 @@ def unit_above(table: InputTable, column: int, alone: bool) -> str | None:
     """Return the unit given for a column by its name; or for the table, if it can only be its."""
     details, name = list(_details(table)), squash(table.names[column])
     own = [value for key, value in details if key in (f"{name}unit", f"{name}units")]
+    legend = rf"(?:^[#\d. ]*){re.escape(table.names[column])}\W.*[(\[]([^()]+)[)\]]$"
+    listed = (re.match(legend, line) for line in lines_above(table) if name)
+    own += [found[1] for found in listed if found and unit_named(found[1])]
     if own or (not alone and any(map(unit_in, table.names[:_WIDEST]))):
         return unit_in(own[0]) if own else None
     units = {unit_named(value) or unit_in(value) for key, value in details if key in UNIT_NAMES}

@@ -74,6 +74,8 @@ def _search(node: Any, nested: bool) -> _Found:
     if all(cell_kind(key) == "time" for key in islice(node, 5)):
         rows = ((key, v if isinstance(v, dict) else {"value": v}) for key, v in node.items())
         return _Found([{"time": key} | record for key, record in rows])
+    if records := _split(node):
+        return _Found(records, _singles(node))
     inner = {name: _search(value, nested) for name, value in node.items() if not _is_single(value)}
     lists = {n: v for n, v in node.items() if isinstance(v, list) and v and _is_single(v[0])}
     longest = max(map(len, lists.values()), default=0)
@@ -93,6 +95,19 @@ def _search(node: Any, nested: bool) -> _Found:
             found.details = {k + suffix: v for k, v in _singles(value).items()} | found.details
     found.details = _singles(node) | found.details
     return found
+
+
+def _split(node: Record) -> list[Record]:
+    """Read rows whose names stand apart, as pandas and InfluxDB 1 write them."""
+    names, rows = node.get("columns"), node.get("data", node.get("values"))
+    if not (isinstance(names, list) and isinstance(rows, list) and all(map(_is_single, names))):
+        return []
+    if not all(isinstance(row, list) and len(row) == len(names) for row in rows):
+        return []
+    records = [dict(zip(map(str, names), row, strict=True)) for row in rows]
+    if isinstance(index := node.get("index"), list) and len(index) == len(rows):
+        return [{"index": key} | record for key, record in zip(index, records, strict=True)]
+    return records
 
 
 def _listed(items: list[Any], nested: bool) -> list[Record]:

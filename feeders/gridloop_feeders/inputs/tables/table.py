@@ -28,7 +28,7 @@ MAX_COLUMNS = 100_000
 _BATCH_ROWS = 100_000
 _HEADER_ROWS = 4  # that may stand above the one with the names
 UNIT_NAMES = (
-    *("valueunit", "valueunits"),
+    *("valueunit", "valueunits", "attributesunitofmeasurement"),
     *("unit", "units", "uom", "unitofmeasure", "unitofmeasurement", "usageunit", "measurementunit"),
     *("einheit", "eenheid", "unité", "unite", "unidad", "enhet"),
 )

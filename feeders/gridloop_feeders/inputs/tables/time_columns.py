@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from datetime import date
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any, TypeAlias
 
 from gridloop_feeders.base.names import quoted, squash
@@ -35,7 +35,9 @@ _NAMED = {
 }
 _TIMELIKE = re.compile(
     r"\b(time|date|stamp|epoch|unix|posix|utc|zeit|uhrzeit|datum)(time|stamp|stempel)?\b|^ts?$"
+    r"|\b(fecha|dato|horodate|tijd(stip)?|tid|aika|yyyymmdd\w*)\b"
 )
+_DATELIKE = re.compile(r"\d:\d\d|(?<![\d.,])(19|20)\d\d[-/ ]\w|\w[-/ ](19|20)\d\d(?![\d.,])")
 _MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?$")
 # Around an hour's number, as in "HE07" or, for the hour that comes twice, "02X".
 HOUR_MARKS = r"^HE? ?| ?(\*|X|DST)$"
@@ -149,6 +151,12 @@ def find_time_columns(table: InputTable, given: Sequence[int] = ()) -> tuple[Tim
     if not any(table.names) and not {"both", "date"} & set(roles.values()):
         roles = _unnamed_parts(table, searched) or roles
     chosen = _combine(table, roles)
+    if not given and not is_dated(chosen):
+        compact = (c for c in searched if c not in roles and _holds_compact_dates(table, c))
+        roles |= {c: role_of(table, c, certain=True) or "date" for c in islice(compact, 1)}
+        chosen = _combine(table, roles)
+        if not is_dated(chosen):
+            _name_unread_dates(table, [c for c in searched if c not in chosen])
     if given and not chosen:
         what = f"no time can be read from {table.labels(given)}"
         what += f", which begins {quoted(cells[0])}." if (cells := table.cells(given[0])) else "."
@@ -156,6 +164,23 @@ def find_time_columns(table: InputTable, given: Sequence[int] = ()) -> tuple[Tim
     # "Min" beside a full time is a minimum, not a minute.
     spare = {c for c, role in roles.items() if c in chosen or squash(table.names[c]) != "min"}
     return chosen, spare
+
+
+def _holds_compact_dates(table: InputTable, column: int) -> bool:
+    cells = table.cells(column)
+    dates = all(len(cell) >= 8 and cell.isdecimal() and stamp_kind(cell) for cell in cells)
+    return bool(cells) and dates and table.unit(column) is None and len(table.names) > 1
+
+
+def _name_unread_dates(table: InputTable, columns: Sequence[int]) -> None:
+    """Without a note, such a file would pass for one that has no dates."""
+    for column in columns:
+        cells = table.cells(column)
+        if len(set(cells)) > 1 and _most(cells, _DATELIKE.search):
+            table.notes.append(
+                f"{quoted(table.label(column))} was not understood as a time, as in "
+                f"{quoted(cells[0])}; `time_column` and `time_format` settle it"
+            )
 
 
 def _combine(table: InputTable, roles: TimeColumns) -> TimeColumns:

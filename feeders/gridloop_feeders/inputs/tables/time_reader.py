@@ -201,7 +201,8 @@ class TimeReader:
         """Return which field of `Days` the whole file bears out."""
         if self._dayfirst is not None:
             return 0 if self._dayfirst else 1
-        days, texts = np.array(self._dates)[2:], list(self._index)
+        days = np.array(self._dates)[2:]
+        texts = [text.removesuffix(f" {NO_YEAR}") for text in self._index]
         valid = [order for order in range(3) if (days[:, order] != NO_DAY).all()]
         if not valid:
             one, other = (quoted(texts[days[:, order].argmin()]) for order in (1, 0))
@@ -223,7 +224,7 @@ class TimeReader:
             what = f"{quoted(texts[0])} may have the day or the month first, and no row settles it."
             remedy = "Set `dayfirst` to true or false (--dayfirst, --monthfirst)."
             raise self._table.error(None, what, remedy)
-        day = np.datetime64(int(days[0, order]), "D")
+        day = str(np.datetime64(int(days[0, order]), "D")).removeprefix(f"{NO_YEAR}-")
         self._table.notes.append(f"{quoted(texts[0])} was read as {day}, since {reason}")
         return order
 

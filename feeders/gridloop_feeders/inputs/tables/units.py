@@ -26,6 +26,7 @@ _IN_WORDS = re.compile(
 )
 _HOURS_APART = re.compile(r"(?<![A-Za-z])([kMG]?W)[-·⋅*. ]h(?:rs?)?(?![A-Za-z])")
 _PREFIX_APART = re.compile(r"(?<![A-Za-z])[kK] (?=Wh?\b)")
+_MULTIPLE = re.compile(r"(?:[万千]|[(\[] ?[x×]? ?10+ ?[x×]? ?)[kM]?Wh?\b(?!/)")  # as "(1000 kWh)"
 _PREFIXES = {"": "", "kilo": "k", "mega": "M", "giga": "G"}
 
 
@@ -50,6 +51,8 @@ def unit_named(text: str) -> str | None:
 def unit_in(header: str) -> str | None:
     """Return the unit in a header such as `GHI [W/m^2]`, `energy_kwh` or `Power (MW)`."""
     text = _in_symbols(header)
+    if _MULTIPLE.search(text):
+        return None
     inside = re.findall(r"[(\[]([^)\]]*)[)\]]", text)
     words = re.findall(r"[A-Za-z]+(?:/m2)?|%", text)
     words = [w for w in words if w != "w" or w == words[-1]]

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from datetime import date
+from datetime import UTC, date, datetime, timedelta
 from typing import NamedTuple
 
 SECOND_US = 1_000_000
@@ -22,11 +22,17 @@ ZONE_HOURS = {
 
 # "14:30-14:45" or "... 14:30 to ... 14:45", for both Python's and Arrow's regular expressions.
 INTERVAL = (
-    r"(\d:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?(?:Z|[-+]\d\d:\d\d)?)"
+    r"(\d:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?:Z|[-+]\d\d:\d\d)?)"
     "(?: ?[(][A-Z]+[)])?[ \xa0]*([-–/~]|to|bis|tot)([^:]{0,30}[0-9]:[0-9][0-9].*)$"
 )
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+# How the months begin in English, German, Dutch, French, Spanish, Portuguese and Italian.
+_MONTHS = re.compile(
+    "(jan|ene|gen)|(fe[bv]|fév)|(mar|mär|mrz|maa|mrt)|(apr|avr|abr)|(ma[yi]|mei|mag)|(jun|juin|giu)"
+    "|(jul|juil|lug)|(aug|ao[uû]|ago)|(se[pt])|(o[ckut]t)|(nov)|(de[cz]|déc|dic)"
+)
+# Only English puts the month first, so "Gen 1-12" is no date.
+_ENGLISH_MONTH = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec")
 _ZONE = rf"({'|'.join(sorted(ZONE_HOURS, key=len, reverse=True))})?\s*(?:([-+])(\d\d?):?(\d\d)?)?"
 _OFFSET = re.compile(_ZONE, re.IGNORECASE)
 _CLOCK = re.compile(
@@ -37,12 +43,19 @@ _CLOCK_INSIDE = re.compile(
     rf"(?<![\d:])\d\d?:\d\d?(?::\d\d?(?:[.,]\d+)?)?(?:\s*[ap]\.?m\.?)?\s*{_ZONE}", re.IGNORECASE
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T _:-]?(\d\d)(\d\d)?(\d\d)?(Z|[-+]\d{4})?)?")
-# After a time of day: the name of its zone, "(CEST)", or a mark on the hour that comes twice.
-_REMARK = re.compile(r"(?<=\d{4})\s*\([^()]*\)$|(?<=[\dZ])\[[\w/+-]+\]$|(?<=:\d\d)\s*(?:DST|\*)$")
+# Beside a time of day: its zone's name, "(CEST)", "Uhr", or a mark on the hour that comes twice.
+_REMARK = re.compile(
+    r"(?<=\d{4})\s*\([^()]*\)$|(?<=[\dZ])\[[\w/+-]+\]$|(?<=:\d\d)\s*(?:DST|\*|Uhr|uur|h)$"
+    r"|(?<=\d)[AB](?=:\d\d)"
+)
+_DOTNET = re.compile(r"/Date\((\d{1,13})(?:[-+]\d{4})?\)/")  # milliseconds since 1970
 _YEARLESS = re.compile(
     r"\d\d?[-/]\d\d?|\d\d?\.\d\d?\.|[A-Za-z]{3,9} \d\d?,?|\d\d?[- ][A-Za-z]{3,9},?"
 )
-_WEEKDAY = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|\bat\b|(?<=\d)(?:st|nd|rd|th)\b")
+_FILLER = re.compile(  # in a date: the day of the week, and words that join its parts
+    r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|\b(?:at|de)\b|(?<=\d)(?:st|nd|rd|th|er)\b"
+    r"|^(?:mo|di|mi|do|fr|sa|so|ma|wo|vr|za|zo|[a-z]+(?:tag|woch|dag|di|manche))\b"
+)
 
 
 class Days(NamedTuple):
@@ -102,14 +115,14 @@ def _day(year: str, month: str, day: str) -> int:
 
 def parse_date(text: str) -> Days | None:
     """Read a date, leaving the order of its parts open where the text does."""
-    text = _WEEKDAY.sub(" ", text.lower())
+    text = _FILLER.sub(" ", text.lower())
     parts = [part for part in re.split(r"[-/.,\s年月日]+", text) if part]
-    if len(parts) != 3:
+    if len(parts) != 3 or (parts[0].isalpha() and not _ENGLISH_MONTH.match(parts[0])):
         return None
-    named = [i for i, part in enumerate(parts) if part.isalpha() and part[:3] in _MONTHS]
+    named = next(filter(None, (_MONTHS.match(part) for part in parts if part.isalpha())), None)
     if named:
-        month = str(_MONTHS.index(parts.pop(named[0])[:3]) + 1)
-        parts = [parts[0], month, parts[1]]
+        parts.remove(named.string)
+        parts.insert(1, str(named.lastindex))
     if not all(part.isdecimal() for part in parts):
         return None
     a, b, c = parts
@@ -125,7 +138,9 @@ def split_stamp(text: str) -> tuple[str, str]:
     text = unicodedata.normalize("NFKC", text).strip().replace("−", "-")
     if len(text) > 100:
         return text, ""
-    text = _REMARK.sub("", text)
+    if dotnet := _DOTNET.fullmatch(text):
+        text = (datetime.fromtimestamp(0, UTC) + timedelta(milliseconds=int(dotnet[1]))).isoformat()
+    text = _REMARK.sub("", re.sub(r"(?<=\d)h(?=\d\d\b)", ":", text))
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second, zone = compact.groups("")
         return f"{year}-{month}-{day}", hour and f"{hour}:{minute or 0}:{second or 0}{zone}"
