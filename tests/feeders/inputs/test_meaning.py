@@ -166,6 +166,18 @@ def test_a_multiple_of_a_unit_is_not_that_unit(tmp_path, header):
     assert seen(tmp_path, series(f"time,{header}", KW))["unit"] is None
 
 
+def test_a_column_is_found_without_its_unit(tmp_path):
+    content = rows("t,Sun (roof) [W/m2],Sun (yard) [W/m2]", "{},0,{}".format)
+    assert seen(tmp_path, content, column="Sun (yard)")["max"] == 12
+    assert "columns 2 and 3" in refusal(seen, tmp_path, content, column="Sun")
+
+
+@pytest.mark.parametrize("first", ["```json", "// exported"])
+def test_json_behind_a_remark_is_refused_as_json(tmp_path, first):
+    message = refusal(seen, tmp_path, f'{first}\n[\n {{"t": 1, "kW": 2}}\n]\n')
+    assert "JSON" in message and "line 1" in message
+
+
 def test_a_time_in_two_zones_is_no_interval(tmp_path):
     content = rows("time,local_time,kW", lambda t, v: f"{t},{t + HOUR},{v}")
     assert seen(tmp_path, content)["stamp"] == "instant"

@@ -42,7 +42,7 @@ def open_table(path: Source, form: TableFormat, known: KnownName | None = None) 
     if len(re.findall("[\0-\x08\x0e-\x19]", start[:4000])) > 2 + len(start[:4000]) // 25:
         what = "it is not text, Parquet, a workbook or a zip archive."
         raise InputError(problem(path, None, what, "Save it as CSV or xlsx."))
-    if re.match(r'\s*(\{\s*"|\[\s*[{\[\]])', start):
+    if re.match(r'\s*((```|//).*\s+)?(\{\s*"|\[\s*[{\[\]])', start):
         return open_json(path, form.encoding, nested=known is None)
     if re.match(r"\s*<(\?xml|!|[\w:]+(\s+[\w:]+=|\s*>\s*<))", start):
         if "urn:schemas-microsoft-com:office:spreadsheet" in start and "<html" not in start:

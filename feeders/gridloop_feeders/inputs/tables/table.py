@@ -1,5 +1,6 @@
 """A table in any format, read in batches so that its size does not matter."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -148,8 +149,7 @@ class InputTable:
         if name.isdecimal() and (isinstance(column, int) or not found):
             found = [int(name) - 1] if 1 <= int(name[:9]) <= len(self.names) else found
         if not found:  # the name without its unit
-            bare = [squash(other.split("[")[0].split("(")[0]) for other in self.names]
-            found = [i for i, other in enumerate(bare) if other and other == squash(name)]
+            found = [i for i, other in enumerate(self.names) if squash(name) in _shortened(other)]
         if len(found) == 1:
             return found[0]
         if found:
@@ -183,6 +183,11 @@ class InputTable:
         if reader.guess and reader.guess not in self.notes:
             self.notes.append(reader.guess)
         return found
+
+
+def _shortened(name: str) -> set[str]:
+    """Return a name as it reads up to each of its brackets, squashed."""
+    return {squash(name[: found.start()]) for found in re.finditer(r"[(\[]", name)} - {""}
 
 
 def _indexed(names: Iterable[tuple[str, int]]) -> dict[str, list[int]]:
