@@ -7,6 +7,7 @@ import threading
 import time
 from collections import defaultdict
 from concurrent.futures import Future
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -126,6 +127,16 @@ class Charger(Peer):
         self._do("connect", endpoint=url, identity=name, protocols=protocols, **options)
         if boot:
             self.boot()
+        return self
+
+    def connect_when_up(self, url):
+        """Try until the central system listens, as a real one does."""
+
+        def connected():
+            with suppress(Refused):
+                return self.connect(url, boot=False)
+
+        wait_until(connected, url).boot()
         return self
 
     def boot(self):

@@ -106,6 +106,7 @@ class Meter:
         self.volts = volts or site[0]
         self.read_volts = math.nan
         self.kw = self.span_s = 0.0  # `kw` is a mean over `span_s`
+        self.read = False  # whether it has ever told its power
         self.register_kwh: float | None = None
         self.fault: str | None = None
         self._stamp_s = -math.inf
@@ -156,7 +157,7 @@ class Meter:
         if not -0.05 * self._rating_kw <= kw <= _PLAUSIBLE * self._rating_kw:
             self.fault = f"reports {kw:,.1f} kW, but is rated {self._rating_kw:g} kW"
             return False
-        self.kw, self.span_s, self.fault = max(kw, 0.0), span_s, None
+        self.kw, self.span_s, self.fault, self.read = max(kw, 0.0), span_s, None, True
         return True
 
     def _take_volts(self, phases: dict[str, float]) -> None:

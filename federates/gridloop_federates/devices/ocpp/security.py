@@ -5,11 +5,11 @@ import hmac
 import os
 import re
 import ssl
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 
-from gridloop_federates.devices.ocpp_settings import OcppSettings, is_loopback
-from gridloop_feeders.base.errors import InputError, problem
+from gridloop_federates.devices.ocpp_settings import OcppSettings, is_loopback, parse_charger_url
+from gridloop_feeders.base.errors import InputError, Problems, problem
 
 OURS = "GRIDLOOP_OCPP_PASSWORD"  # what charge points must give us
 THEIRS = "GRIDLOOP_EMULATE_PASSWORD"  # what emulated chargers give; ours must not leak that way
@@ -52,6 +52,20 @@ def require_passwords(settings: OcppSettings, charge_points: Iterable[str], file
             what = f"{settings.listen} is beyond loopback, and {name!r} has no password."
             remedy = f"Set {variable_for(OURS, name)}, or {OURS} for every charge point."
             raise InputError(problem(file, "`ocpp.listen`", what, remedy))
+
+
+def check_ocpp(
+    settings: OcppSettings, urls: Collection[str], file: object, problems: Problems
+) -> None:
+    """Find before the run what would stop either role. `urls` are those of all valid entries."""
+    if names := [parse_charger_url(url)[0] for url in urls if url.lower().startswith("ocpp:")]:
+        with problems.collecting():
+            require_passwords(settings, names, file)
+        with problems.collecting():
+            server_tls(settings)
+    if settings.ca_file and any(url.lower().startswith("wss:") for url in urls):
+        with problems.collecting():
+            client_tls(settings)
 
 
 def server_tls(settings: OcppSettings) -> ssl.SSLContext | None:

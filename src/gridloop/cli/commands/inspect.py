@@ -61,12 +61,23 @@ def main(
     member: Annotated[str | None, _text("File inside a zip archive.", "NAME")] = None,
     coordinates: Annotated[Path | None, _text("A feeder's bus coordinates.", "FILE")] = None,
     timeout: Annotated[float | None, _text("How long to wait for a device.", "SECONDS")] = None,
+    listen: Annotated[str | None, _text("Where a charge point connects.", "HOST:PORT")] = None,
+    cert_file: Annotated[Path | None, _text("Our certificate, to serve it TLS.", "FILE")] = None,
+    key_file: Annotated[Path | None, _text("The certificate's key.", "FILE")] = None,
 ) -> None:
     """Say how a feeder, a trace or a table of sessions was understood, or what a device is."""
     if kind is Kind.DEVICE:
         from gridloop.running.device_inspection import inspect_device
 
-        _print(inspect_device(file, timeout_s=timeout), as_json)
+        device = inspect_device(
+            file,
+            timeout_s=timeout,
+            listen=listen,
+            cert_file=cert_file,
+            key_file=key_file,
+            tell=lambda text: typer.echo(text, err=True),
+        )
+        _print(device, as_json)
         return
     from gridloop.scenario import inspection
 
