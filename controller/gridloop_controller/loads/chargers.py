@@ -22,6 +22,11 @@ def urgent_kw(
     return np.minimum(np.maximum(owed_kwh * 3600 - most_kw * later_s, 0) / now_s, most_kw)
 
 
+def unheeding_kw(measured: Measurement) -> Vector:
+    """Return the draw of each car that follows no setpoint, as when its charger disobeys, or 0."""
+    return np.where((measured.car_online == 0) & (measured.car_kw > 0), measured.car_kw, 0.0)
+
+
 def round_to_minimum(kw: Vector, min_kw: Vector, urgent: Mask) -> Vector:
     """Turn rates below the chargers' minimum into that minimum or nothing, keeping their total."""
     low = np.flatnonzero((kw > 0) & (kw < min_kw))

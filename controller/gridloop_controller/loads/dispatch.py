@@ -9,7 +9,7 @@ import numpy as np
 
 from gridloop_controller.base.control import LoadControl
 from gridloop_controller.base.interfaces import Guidance, Outlook, Status
-from gridloop_controller.loads.chargers import CarLimits, round_to_minimum, urgent_kw
+from gridloop_controller.loads.chargers import CarLimits, round_to_minimum, unheeding_kw, urgent_kw
 from gridloop_controller.loads.horizon import Plan, PlanRequest, find_cars
 from gridloop_controller.loads.planner import LoadPlanner, whole_steps_s
 from gridloop_controller.loads.ramp import Ramp
@@ -70,7 +70,7 @@ class Dispatcher(LoadControl):
         self._rates = Rates(np.zeros(0), np.zeros(len(grid.batteries)), -np.inf)
         self._schedule: LoadSchedule | None = None
         self._ramp: Ramp | None = None
-        self._adopted, self._switched = False, b""
+        self._adopted, self._switched, self._offline = False, b"", 0
         self._samples: deque[tuple[float, float, float, float]] = deque(maxlen=10_000)
         self._short_kwh = np.zeros(0)
         self._rationed: Indices = np.zeros(0, np.intp)  # the chargers that any plan has denied
@@ -78,6 +78,10 @@ class Dispatcher(LoadControl):
 
     def step(self, measurement: Measurement) -> tuple[Vector, Vector]:
         due = measurement.time_s >= self._rates.until_s - 1.5 * self._step_s
+        offline = len(measurement.cars) - np.count_nonzero(measurement.car_online)
+        if offline != self._offline:
+            self._offline, due = int(offline), True
+            self._replan_soon()
         if due or self._adopted or measurement.cars is not self._cars or self._schedule:
             self._refresh(measurement)
         return self._rates.car_kw, self._rates.battery_kw
@@ -244,7 +248,8 @@ class Dispatcher(LoadControl):
         if newcomers_cut:
             self._replan_soon()
         site = np.append(cars.site, self._batteries.site)
-        left_kw = -headroom.excess_kw(room_kw, site, np.append(kw, battery_kw))
+        drawn_kw = np.append(np.maximum(kw, unheeding_kw(measured)), battery_kw)
+        left_kw = -headroom.excess_kw(room_kw, site, drawn_kw)
         return Rates(kw, battery_kw, until_s, headroom.shares_kw(left_kw))
 
     def _observe(self, measured: Measurement) -> tuple[float, float]:

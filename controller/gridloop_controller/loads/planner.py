@@ -7,6 +7,7 @@ from gridloop_controller.base.interfaces import Foresight
 from gridloop_controller.forecast.arrivals import Arrivals
 from gridloop_controller.forecast.interface import Forecaster
 from gridloop_controller.forecast.windows import Windows
+from gridloop_controller.loads.chargers import unheeding_kw
 from gridloop_controller.loads.horizon import Horizon, Plan, PlanRequest
 from gridloop_controller.loads.settings import PlanSettings
 from gridloop_feeders.base.arrays import Vector
@@ -72,8 +73,12 @@ class LoadPlanner(Planner):
         fallback_kw = deadline_rate_kw(measured.cars, owed, request.start_s)
         max_kw = np.where(measured.car_online > 0, request.most_kw, fallback_kw)
         stay_s = np.maximum(measured.cars.departure_s - request.start_s, 0)
+        seen_kw = unheeding_kw(measured)
+        max_kw = np.where(seen_kw > 0, seen_kw, max_kw)
+        owed = np.maximum(owed, seen_kw * self._slot_s / 3600)
         charging_s = owed * 3600 / np.maximum(max_kw, 1e-9)
         end_s = np.minimum(np.maximum(stay_s - self._settings.finish_early, charging_s), stay_s)
+        end_s = np.where(seen_kw > 0, charging_s, end_s)  # it draws now, and cannot be put off
         return Windows(
             np.zeros(len(owed)), end_s / self._slot_s, owed * 3600 / self._slot_s, max_kw
         )

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridloop_controller.loads.chargers import unheeding_kw
 from gridloop_controller.loads.headroom import Headroom
 from gridloop_feeders.base.arrays import Mask, Vector
 from gridloop_feeders.model.devices import Batteries, deadline_rate_kw
@@ -34,19 +35,22 @@ def hold_limits(
     """Cut what can wait, then call on batteries. If a firm limit needs more, cut newcomers.
 
     Return the rates of the cars and the batteries, and whether that last resort was needed.
+    A device that follows no setpoint counts with what it is seen to draw, and the others yield.
     """
     cars, owed = measured.cars, measured.car_remaining_kwh
     car_kw, silent = wish.car_kw, measured.car_online == 0
+    seen_kw, steered = unheeding_kw(measured), measured.battery_online > 0
     if silent.any():
         fallback_kw = deadline_rate_kw(cars, owed, measured.time_s) * (owed > 0)
-        car_kw = np.where(silent, fallback_kw, car_kw)
-    site, kw = np.append(cars.site, units.site), np.append(car_kw, wish.battery_kw)
+        car_kw = np.where(silent, np.where(seen_kw > 0, seen_kw, fallback_kw), car_kw)
+    battery_kw = np.where(steered, wish.battery_kw, np.nan_to_num(measured.battery_kw))
+    site, kw = np.append(cars.site, units.site), np.append(car_kw, battery_kw)
     if headroom.excess_kw(room_kw, site, kw).max() <= 1e-3:
         return wish.car_kw, wish.battery_kw, False
     least_kw = np.maximum(wish.least_kw, cars.min_kw * (wish.least_kw > 1e-6))
     least_kw = np.where(silent, car_kw, least_kw)
     lowest_kw = possible_kw(units, measured.battery_kwh, -units.kw, hold_s / 3600)
-    lowest_kw = lowest_kw * measured.battery_online
+    lowest_kw = np.where(steered, lowest_kw, battery_kw)
     slack_s = np.append(np.maximum(wish.slack_s, 1), np.zeros(len(units)))
     kw = headroom.trim(room_kw, site, kw, np.append(least_kw, lowest_kw), slack_s)
     firm_kw = np.where(headroom.firm, np.maximum(room_kw, 0), np.inf)
@@ -54,4 +58,5 @@ def hold_limits(
         least_kw = np.append(least_kw * (wish.planned | silent), lowest_kw)
         kw = headroom.trim(firm_kw, site, kw, least_kw, slack_s)
     car_kw, battery_kw = np.split(kw, [len(cars)])
-    return np.where(car_kw < cars.min_kw, 0, car_kw), battery_kw, last_resort
+    car_kw = np.where(seen_kw > 0, wish.car_kw, np.where(car_kw < cars.min_kw, 0, car_kw))
+    return car_kw, np.where(steered, battery_kw, wish.battery_kw), last_resort

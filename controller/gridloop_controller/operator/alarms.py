@@ -129,8 +129,15 @@ class AlarmBoard:
 
         names = [grid.inverters.ids[i] for i in silent(m.inverter_online, grid.inverters.site)]
         names += [grid.batteries.ids[i] for i in silent(m.battery_online, grid.batteries.site)]
-        names += [self._charger_ids[i] for i in m.cars.charger[silent(m.car_online, m.cars.site)]]
+        alarms = []
+        for i in silent(m.car_online, m.cars.site):
+            name = self._charger_ids[m.cars.charger[i]]
+            if m.cars.energy_kwh[i] == 0 and m.car_kw[i] > 0:
+                text = f"{name} draws {m.car_kw[i]:.1f} kW with no session"
+                alarms.append(Alarm(f"no_session:{name}", text))
+            else:
+                names.append(name)
         names = [name for name in names if name not in explained]
         if len(names) > 5:
-            return [Alarm("offline", f"{len(names)} devices are silent or tripped")]
-        return [Alarm(f"offline:{name}", f"{name} is silent or tripped") for name in names]
+            return [*alarms, Alarm("offline", f"{len(names)} devices are silent or tripped")]
+        return alarms + [Alarm(f"offline:{name}", f"{name} is silent or tripped") for name in names]

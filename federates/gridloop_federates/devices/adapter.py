@@ -1,5 +1,6 @@
 """What the loop asks of any protocol that reaches real devices."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Generic, Literal, Protocol, TypeVar
@@ -22,6 +23,8 @@ class Device:
     index: int  # among the devices of its kind
     site: int
     rating: float  # kVA of an inverter, kW of the others
+    most_kw: float = math.inf  # that an inverter is rated to produce
+    kvar_range: tuple[float, float] = (-math.inf, math.inf)  # of an inverter; absorbed is positive
 
 
 @dataclass(frozen=True)

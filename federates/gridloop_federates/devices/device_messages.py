@@ -64,8 +64,12 @@ class SessionAnnouncement(msgspec.Struct, frozen=True, kw_only=True):
     """From a charger: a car has plugged in or, with no energy, has left."""
 
     version: Literal[1] = 1
-    session: Annotated[str, doc("Names the session, so that a repeat is ignored.", max_length=200)]
-    energy_kwh: Annotated[float, doc("What the car asks for; 0 when it has left.", ge=0, le=1e6)]
+    session: Annotated[
+        str, doc("Names it. A repeat is ignored, and other figures revise it.", max_length=200)
+    ]
+    energy_kwh: Annotated[
+        float, doc("What the car asks for in its whole stay; 0 when it has left.", ge=0, le=1e6)
+    ]
     departure: (
         Annotated[datetime, doc("When it will leave, in simulated time.", tz=True)] | None
     ) = None

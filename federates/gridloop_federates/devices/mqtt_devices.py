@@ -44,8 +44,9 @@ def setpoint_messages(
         if s.fallback:
             pass
         elif device.kind == "inverter":
-            power["kvar"] = kvar = float(np.clip(s.inverter_kvar[device.index], -rating, rating))
-            room = math.sqrt(rating**2 - kvar**2)
+            kvar = np.clip(s.inverter_kvar[device.index], *device.kvar_range)
+            power["kvar"] = kvar = float(np.clip(kvar, -rating, rating))
+            room = min(math.sqrt(rating**2 - kvar**2), device.most_kw)
             power["max_kw"] = float(np.clip(s.inverter_max_kw[device.index], 0, room))
         elif device.kind == "battery":
             power["kw"] = float(np.clip(s.battery_kw[device.index], -rating, rating))
@@ -90,7 +91,7 @@ class MqttDevices:
         self._answered = np.full(len(devices), -1)
         self._asked = -1
         self._owing_since = np.full(len(devices), np.nan)  # NaN when up to date
-        self._last_session: dict[int, tuple[str, bool]] = {}
+        self._last_session: dict[int, SessionAnnouncement] = {}
         self._announcements: list[Announcement] = []
 
     def send(self, setpoints: Setpoints, valid_for_s: float) -> None:
@@ -149,19 +150,28 @@ class MqttDevices:
         self._table[row] = (report.kw, report.kvar, report.available_kw, report.stored_kwh)
 
     def _announce(self, row: int, news: SessionAnnouncement) -> None:
-        device, plugging = self._devices[row], news.energy_kwh > 0
+        """Other figures under the id of the session that is under way revise it."""
+        device, last = self._devices[row], self._last_session.get(row)
+        plugging = news.energy_kwh > 0
+        same = last is not None and (last.session, last.energy_kwh > 0) == (news.session, plugging)
+        if same and (news == last or not plugging):
+            raise Rejected("repeated")
         now_s = (self._asked + 1) * self._layout.step_s
         departure_s = now_s + (news.stay_s or 0)
         if news.departure is not None:
             departure_s = (news.departure - self._layout.start).total_seconds()
+        if same and last and (news.departure, news.stay_s) in ((None, None), _leaving(last)):
+            departure_s = math.nan  # it stays as it was
         if device.kind != "charger" or (plugging and departure_s <= now_s):
             raise Rejected("malformed")
-        if self._last_session.get(row) == (news.session, plugging):
-            raise Rejected("repeated")
-        self._last_session[row] = (news.session, plugging)
+        self._last_session[row] = news
         self._announcements.append(
-            Announcement(device.index, departure_s, news.energy_kwh, news.max_kw)
+            Announcement(device.index, departure_s, news.energy_kwh, news.max_kw, revised=same)
         )
+
+
+def _leaving(news: SessionAnnouncement) -> tuple[object, object]:
+    return news.departure, news.stay_s
 
 
 def _decode(payload: bytes, kind: type[T]) -> T:

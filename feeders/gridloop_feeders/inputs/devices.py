@@ -20,7 +20,13 @@ Devices = TypeVar("Devices", Inverters, Batteries, Sessions)
 
 _COMMON = {"id": "id name deviceid", **PLACE_FIELDS}
 _KW = "kw ratedkw kwrated kwp pmpp power ratedpower size"
-_INVERTERS = {**_COMMON, "kw": f"{_KW} capacity", "kva": "kva ratedkva kvarated apparentpower"}
+_INVERTERS = {
+    **_COMMON,
+    "kw": f"{_KW} capacity",
+    "kva": "kva ratedkva kvarated apparentpower",
+    "max_kvar": "maxkvar kvarmax ratedkvar kvarrated kvarlimit",
+    "max_absorbed_kvar": "maxabsorbedkvar kvarmaxabs",
+}
 _BATTERIES = {
     **_COMMON,
     "kw": _KW,
@@ -74,13 +80,25 @@ def _positive(rows: Rows, field: str, values: Vector) -> Vector:
     return values
 
 
+def _part_of(rows: Rows, field: str, whole: Vector, default: Vector) -> Vector:
+    """Return a field that may also be given as a percentage of `whole`."""
+    values = rows.numbers(field, np.nan)
+    return np.where(np.isnan(values), default, values * (whole if rows.is_ratio(field) else 1))
+
+
 def read_inverters(path: Path, form: TableFormat, places: Places) -> tuple[Inverters, list[str]]:
     rows = _open(path, form, _INVERTERS, "kw")
     kw = rows.numbers("kw")
     kva = _positive(rows, "kva", rows.numbers("kva", KVA_PER_KW * kw))
     if "kva" not in rows:
         rows.table.notes.append(f"it has no `kva`, so that is {KVA_PER_KW} times `kw`")
-    return Inverters(*_placed(rows, places, "pv"), kw, kva), rows.notes()
+    supplied = _part_of(rows, "max_kvar", kva, default=kva)
+    absorbed = _part_of(rows, "max_absorbed_kvar", kva, default=supplied)
+    what = "a limit on its vars is above its `kva`."
+    rows.reject(np.maximum(supplied, absorbed) > kva, lambda _: what, "Give kvar, or %.")
+    head = _placed(rows, places, "pv")
+    found = Inverters(*head, kw, kva, max_absorbed_kvar=absorbed, max_supplied_kvar=supplied)
+    return found, rows.notes()
 
 
 def spread_inverters(places: Places, penetration: float, share: float, seed: int) -> Inverters:
@@ -102,8 +120,7 @@ def read_batteries(path: Path, form: TableFormat, places: Places) -> tuple[Batte
     kw, kwh = (_positive(rows, field, rows.numbers(field)) for field in ("kw", "kwh"))
 
     def stored(field: str, default: Vector) -> Vector:
-        values = rows.numbers(field, np.nan)
-        values = np.where(np.isnan(values), default, values * (kwh if rows.is_ratio(field) else 1))
+        values = _part_of(rows, field, kwh, default)
         what = f"`{field}` is more than the battery holds."
         rows.reject(values > kwh, lambda _: what, "Give it in kWh, or as a percentage with %.")
         return values

@@ -46,6 +46,7 @@ class _RealStay:
     until_told: bool = False
     announced: bool = True
     beyond_kwh: float = 0.0  # drawn when nothing was owed
+    overstays: bool = False
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Chargers:
         self._arrived, self._rewritten = 0, False
         self._step_s, self._step_h = step_s, step_s / 3600
         self._finished: list[Stay] = []
+        self._surprises: list[tuple[str, str]] = []
         self.requested_kwh = 0.0
         self._set_plugged_in(np.zeros(0, np.intp), np.zeros(0))
 
@@ -128,6 +130,7 @@ class Chargers:
         for charger in np.setdiff1d(chargers[drawing], self.cars.charger).tolist():
             news = Announcement(charger, time_s + _UNANNOUNCED_STAY_S, 0.0)
             self._come(news, _RealStay(0.0, time_s, announced=False), time_s)
+            self._surprises.append(("no_session", self._all.ids[charger]))
 
     def rate_kw(self, time_s: float, setpoints: Setpoints | None) -> Vector:
         """Return each car's mean draw over the coming step, under these setpoints or none."""
@@ -158,6 +161,11 @@ class Chargers:
         finished, self._finished = self._finished, []
         return finished
 
+    def take_surprises(self) -> list[tuple[str, str]]:
+        """Return the kind and the charger of each `no_session` or `overstay` that has begun."""
+        surprises, self._surprises = self._surprises, []
+        return surprises
+
     def close(self, time_s: float) -> list[Stay]:
         """End the run at `time_s`. Return the stays not yet taken, those under way included."""
         self._unplug(time_s + _EDGE_S)
@@ -185,9 +193,8 @@ class Chargers:
             if (real := self._real.get(charger)) is None or not real.announced:
                 self._send_away(charger, time_s)
                 for each in fields(Sessions)[2:]:
-                    getattr(self._all, each.name)[charger] = getattr(self._table, each.name)[
-                        charger
-                    ]
+                    given = getattr(self._table, each.name)
+                    getattr(self._all, each.name)[charger] = given[charger]
 
     def _revise(self, news: Announcement, real: _RealStay, time_s: float) -> None:
         charger, i = news.charger, int(self.cars.charger.searchsorted(news.charger))
@@ -213,6 +220,9 @@ class Chargers:
             sessions.unplug_s[charger] = min(sessions.unplug_s[charger], time_s)
             self._revised = True
             return
+        if real.announced and not real.overstays and time_s + _EDGE_S >= real.departure_s + step_s:
+            real.overstays = True  # a step late, since a report tells of the step before
+            self._surprises.append(("overstay", sessions.ids[charger]))
         owed_kwh = self.remaining_kwh[i] - kw * self._step_h
         if real.guessed_kwh and kw and owed_kwh <= kw * self._step_h + _NOTHING_KWH:
             more_kwh = max(_TOP_UP * real.guessed_kwh, 2 * kw * self._step_h + _NOTHING_KWH)

@@ -37,10 +37,13 @@ class External:
 
 
 def with_reported(simulated: Vector, positions: Indices, reports: Matrix, column: int) -> Vector:
-    """Put in what the devices reported. A silent one draws and gives nothing."""
+    """Put in what the devices reported. A silent one draws and gives nothing.
+
+    The simulated sun says nothing of a real inverter, so one that does not state its own gets none.
+    """
     values = simulated.copy()
     stated = reports[:, column]
-    unstated = values[positions] if column in (AVAILABLE_KW, STORED_KWH) else 0
+    unstated = values[positions] if column == STORED_KWH else 0
     values[positions] = np.where(np.isnan(stated), unstated, stated)
     return values
 

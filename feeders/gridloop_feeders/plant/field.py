@@ -14,6 +14,7 @@ from gridloop_feeders.model.network import GROUND
 from gridloop_feeders.model.signals import Measurement
 from gridloop_feeders.plant import device_reports as ext
 from gridloop_feeders.plant.chargers import Chargers, Stay
+from gridloop_feeders.plant.guesses import Guesses
 from gridloop_feeders.plant.interface import Outside, Reading
 
 Quantity = Literal[
@@ -46,7 +47,7 @@ class FieldPlant:
         self._grid, self._external, self._step_s = grid, spec.external, grid.timeline.step_s
         never = np.full(len(spec.chargers), np.inf)  # cars come only when a charger says so
         self._chargers = Chargers(replace(spec.chargers, arrival_s=never), self._step_s)
-        self._stored_kwh = grid.batteries.initial_kwh
+        self._stored_kwh, self._guesses = grid.batteries.initial_kwh, Guesses(grid, spec.external)
         self._taps = np.array([regulator.tap for regulator in network.regulators], float)
         self._capacitors = np.array([each.on_fraction for each in network.capacitors], float)
         self._point_count, self._load_kw = len(spec.points), float(network.loads.kw.sum())
@@ -69,7 +70,9 @@ class FieldPlant:
             acting = None if acting.fallback or time_s > acting.expires_s else acting.at(time_s)
         for news in outside.announcements:
             self._chargers.announce(news, time_s)
-        state = self._of_devices(step, outside.reports)
+        external = self._external
+        tables = external.split(external.silent() if outside.reports is None else outside.reports)
+        state = self._of_devices(step, tables)
         self._read_meters(state, outside.metered)
         ext.mark_unheeding(state, self._external, outside.unheeding)
         devices_kw = state.inverter_kw.sum() + state.battery_kw.sum() + state.car_kw.sum()
@@ -82,6 +85,7 @@ class FieldPlant:
             sun_kw=state.available_kw,
             acting=acting,
             stays=self._chargers.take_finished(),
+            notices=self._guesses.take_notices(tables, self._chargers),
         )
 
     def losses_kw(self, readings: Sequence[Reading]) -> Vector:
@@ -96,9 +100,8 @@ class FieldPlant:
     def close(self) -> None:
         pass
 
-    def _of_devices(self, step: int, reports: Matrix | None) -> Measurement:
+    def _of_devices(self, step: int, tables: list[Matrix]) -> Measurement:
         grid, external, chargers = self._grid, self._external, self._chargers
-        tables = external.split(external.silent() if reports is None else reports)
         inverters = np.full((len(grid.inverters), ext.REPORT_COLUMNS), np.nan)
         batteries = np.full((len(grid.batteries), ext.REPORT_COLUMNS), np.nan)
         inverters[external.inverters], batteries[external.batteries] = tables[:2]

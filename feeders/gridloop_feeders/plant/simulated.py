@@ -19,6 +19,7 @@ from gridloop_feeders.plant.chargers import Chargers, Stay
 from gridloop_feeders.plant.circuit import Circuit
 from gridloop_feeders.plant.conditions import Conditions
 from gridloop_feeders.plant.events import PlantEvent, Schedule
+from gridloop_feeders.plant.guesses import Guesses
 from gridloop_feeders.plant.interface import Notice, Outside, Reading
 from gridloop_feeders.plant.inverters import InverterFleet
 from gridloop_feeders.plant.outside_orders import OutsideOrders
@@ -59,7 +60,7 @@ class SimulatedPlant:
         self._grid, self._external, self._read_loads = grid, spec.external, read_loads
         self._emulated = spec.emulated
         self._orders: OutsideOrders | None = None
-        self._has_external = len(spec.external) > 0
+        self._has_external, self._guesses = len(spec.external) > 0, Guesses(grid, spec.external)
         self._step_s = step_s = grid.timeline.step_s
         self._circuit = Circuit(world.script, grid, world.use)
         self._own, self._timed = self._circuit.own, world.use.mode is not None
@@ -132,7 +133,9 @@ class SimulatedPlant:
         if self._own is not None and converged:
             self._own.read(state, self._sun_kw)
             self._stored_kwh = state.battery_kwh
-        ext.mark_unheeding(state, self._external, outside.unheeding)
+        if self._has_external:
+            ext.mark_unheeding(state, self._external, outside.unheeding)
+            notices += self._guesses.take_notices(self._reports, self.chargers)
         flow = SolvedVoltages(voltage_v, state.taps, circuit.closed, circuit.tripped_s)
         if converged and step % self._scan_steps == 0:
             state.loading_pu = self._loading.pu([flow])[0]
@@ -220,7 +223,12 @@ class SimulatedPlant:
         load, each_load = self._load.at(step)
         solar, each_solar = self._solar.at(step)
         self._scale_loads(step, each_load)
-        self.chargers.move(time_s)
+        if self._has_external:
+            external = self._external
+            self._reports = external.split(external.silent() if reports is None else reports)
+            self.chargers.follow_meters(external.chargers, self._reports[2][:, ext.KW], time_s)
+        else:
+            self.chargers.move(time_s)
         running = self.conditions.running
         if self._energised is not None:
             running = running * self._energised[grid.inverters.site]
@@ -271,9 +279,6 @@ class SimulatedPlant:
             state.car_kw *= state.car_online
             state.battery_kw *= state.battery_online
         if self._has_external:
-            self._reports = self._external.split(
-                self._external.silent() if reports is None else reports
-            )
             self._use_load_reports(state)
         self._others_kw = sum_by(state.cars.site, state.car_kw, len(grid.sites))
         self._battery_kw = (

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from gridloop.reporting.digest import Digest
 from gridloop.reporting.wording import counted, duration, number
+from gridloop.results.caveats import guessed
 from gridloop_controller.operator.alarms import LOADING_HYSTERESIS_PU
 
 
@@ -92,6 +93,7 @@ def _caveats(run: Digest) -> Iterator[str]:
                 f"The record keeps one step every {duration(feeder.interval_s)}, so the plots can "
                 "miss short events. The figures cover every step."
             )
+        yield from guessed(feeder.record.events())
         if feeder.summary.get("commands"):
             yield "An operator gave commands during the run; they are listed under Events."
 

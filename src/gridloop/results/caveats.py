@@ -1,9 +1,11 @@
 """What a reader must know before trusting a run's figures."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from gridloop.results.run import Run
+from gridloop_controller.base.events import Event
 from gridloop_feeders.base.names import listing
+from gridloop_feeders.plant.guesses import GUESSES
 
 
 def caveats(run: Run) -> Iterator[str]:
@@ -18,6 +20,17 @@ def caveats(run: Run) -> Iterator[str]:
     equipment = [record.summary.get("equipment", {}) for record in run.records]
     if troubled := [name for each in equipment for name in each.get("troubled", ())]:
         yield f"These devices or meters raised alarms: {listing(troubled)}."
+    yield from guessed(run.events())
     if refused := run.summary.get("refused_messages"):
         counts = (f"{count} {reason.replace('_', ' ')}" for reason, count in refused.items())
         yield f"Messages refused: {', '.join(counts)}."
+
+
+def guessed(events: Iterable[Event]) -> Iterator[str]:
+    """Name the real devices whose state had to be guessed."""
+    devices: dict[str, dict[str, None]] = {}
+    for event in events:
+        if event.kind in GUESSES:
+            devices.setdefault(event.kind, {})[event.data["device"]] = None
+    for kind, names in devices.items():
+        yield f"{GUESSES[kind][1]}: {listing(list(names))}."

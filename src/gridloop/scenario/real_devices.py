@@ -1,7 +1,7 @@
 """All that a scenario has outside the program: devices on MQTT, equipment, meters, emulation."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,11 +15,13 @@ from gridloop.scenario.equipment import (
 from gridloop.scenario.field import FieldPoints, field_notes, field_points
 from gridloop_federates.devices.adapter import Device, Link, external_devices
 from gridloop_federates.devices.equipment import EquipmentSpec
+from gridloop_federates.devices.ocpp.security import check_ocpp
 from gridloop_federates.devices.settings import EmulateEntry
 from gridloop_federates.devices.terms import Terms
 from gridloop_federates.messages.layout import Layout
 from gridloop_feeders.base.errors import Problems
 from gridloop_feeders.base.names import did_you_mean, listing
+from gridloop_feeders.model.devices import Inverters
 from gridloop_feeders.model.meters import MeterSettings
 from gridloop_feeders.plant.device_reports import External
 
@@ -40,6 +42,8 @@ class RealDevices:
         links = equipment_links(case, problems)
         external = _external(case, {link.device.id for link in links}, problems)
         emulated = emulated_links(case, external, problems)
+        urls = [link.entry.url for link in links] + [link.entry.url for link in emulated]
+        check_ocpp(case.scenario.ocpp, urls, case.path, problems)
         return cls(case, external, field_points(case, links, problems), emulated)
 
     @property
@@ -63,7 +67,11 @@ class RealDevices:
     def on_mqtt(self, layout: Layout) -> dict[int, Device]:
         """Return those devices by their rows in the plant's table of reports."""
         linked = {link.device.id for link in self.field.links}
-        return {row: d for row, d in enumerate(self._devices(layout)) if d.id not in linked}
+        return {
+            row: _rated(d, self.case.world.grid.inverters) if d.kind == "inverter" else d
+            for row, d in enumerate(self._devices(layout))
+            if d.id not in linked
+        }
 
     def equipment(self, layout: Layout) -> EquipmentSpec | None:
         scenario, links = self.case.scenario, self.field.links
@@ -98,6 +106,13 @@ class RealDevices:
         grid, sessions = self.case.world.grid, self.case.world.sessions
         sites = [grid.inverters.site, grid.batteries.site, sessions.site]
         return external_devices(self.external, layout, sites)
+
+
+def _rated(device: Device, inverters: Inverters) -> Device:
+    i = device.index
+    kvar_range = -float(inverters.max_supplied_kvar[i]), float(inverters.max_absorbed_kvar[i])
+    most_kw = float(min(inverters.kw[i], inverters.max_kw[i]))
+    return replace(device, most_kw=most_kw, kvar_range=kvar_range)
 
 
 def _external(case: Case, linked: set[str], problems: Problems) -> External:
