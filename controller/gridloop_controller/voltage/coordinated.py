@@ -26,7 +26,6 @@ from gridloop_feeders.model.laws import Curve, flushed
 from gridloop_feeders.model.signals import Alarm, Measurement
 
 _GLIDE_S = 10.0  # time constant from the vars found at a start, or to a new reference
-_MOST_GLIDE = 0.3  # share of that way in one step, however long
 _LOWEST_PACE = 1 / 8
 _METER_MEMORY_S = 3600.0
 _RATINGS_S = 10.0 - 1e-6  # between reviews of the ratings: as often as their meters are read
@@ -86,7 +85,7 @@ class CoordinatedControl(VoltageControl):
         self._degraded = False
         self._upstream = UpstreamWatch(grid.network.source)
         self._answer: tuple[Vector, Vector] | None = None
-        self._glide = min(-math.expm1(-step_s / _GLIDE_S), _MOST_GLIDE)
+        self._glide = -math.expm1(-step_s / _GLIDE_S)
         self._centre_kvar: Vector = np.zeros(len(inverters))
         self.set_reference(None, None)
 

@@ -10,8 +10,7 @@ from gridloop_feeders.base.arrays import Matrix, Vector
 from gridloop_feeders.model.laws import flushed
 
 _CONTRIBUTING = 0.3  # of the mean sensitivity at which a zone's rise is made
-_DARK_SHARE = 0.02  # of the rating, so that an inverter in the dark has room to grow
-_SMOOTHING = 0.3  # share of a change in the cut that the vars hear of in one step
+_DARK_SHARE = 0.02  # of the rating, so that a share of an inverter in the dark is not zero
 _HARMLESS_PU = 1e-4  # a zone that a cut lowers by less cannot hold it back
 
 
@@ -48,7 +47,6 @@ class Curtailment:
 
     def restart(self) -> None:
         self.cut_kw: Vector = np.zeros(len(self._dark_kw))
-        self._eased_kw: Vector = self.cut_kw
 
     def relief_pu(self, cut_kw: Vector) -> Matrix:
         """Return how far this cut lowers each zone: by its own contributors, and by all."""
@@ -84,9 +82,7 @@ class Curtailment:
         max_kw = self.limits_kw(left, kw, cap_kw)
         cut_kw = np.maximum(kw - max_kw, 0)
         if self._rate < 1:
-            cut_kw = flushed(self._eased_kw + self._rate * (cut_kw - self._eased_kw))
-            self._eased_kw = cut_kw
+            cut_kw = flushed(self.cut_kw + self._rate * (cut_kw - self.cut_kw))
             max_kw = np.where(cut_kw > 0.005 * self._dark_kw, np.maximum(kw - cut_kw, 0), max_kw)
-        # The vars plan on a smoothed cut, or the two would answer each other's last step.
-        self.cut_kw = flushed(self.cut_kw + _SMOOTHING * (cut_kw - self.cut_kw))
+        self.cut_kw = cut_kw
         return max_kw

@@ -85,28 +85,29 @@ def track(
             level[side, k] += change * (attack if change > 0 else release)
 
 
-@_compiled("void(row, f8, vector, vector, vector, vector)")
-def _push(row: Vector, by: float, weight: Vector, room: Vector, wish: Vector, kvar: Vector) -> None:
+@_compiled("void(row, f8, vector, matrix, vector, vector)")
+def _push(row: Vector, by: float, weight: Vector, room: Matrix, wish: Vector, kvar: Vector) -> None:
     for i in range(len(row)):
         wish[i] += by * weight[i] * row[i]
-        kvar[i] = min(max(wish[i], -room[i]), room[i])
+        kvar[i] = min(max(wish[i], -room[1, i]), room[0, i])
 
 
-@_compiled("vector(rows, vector, vector, vector, vector, matrix, matrix, matrix, matrix, i8)")
+@_compiled("vector(rows, vector, vector, vector, matrix, matrix, matrix, matrix, matrix, i8)")
 def least_vars(
     per_kvar: Matrix,
     curvature: Vector,
     base: Vector,
     weight: Vector,
-    room: Vector,
+    room: Matrix,
     excess: Matrix,
     softness: Matrix,
     most: Matrix,
     prices: Matrix,
     sweeps: int,
 ) -> Vector:
-    """Minimise Σ (q - base)² / (2 weight), with |q| ≤ room, by coordinate ascent on the dual.
+    """Minimise Σ (q - base)² / (2 weight) by coordinate ascent on the dual.
 
+    The rows of `room` are the most that each q may absorb, and supply.
     Constraint (tier, k) is excess[tier, k] ∓ per_kvar[k] @ q ≤ 0: even tiers are upper limits,
     odd ones lower limits. It gives way by `softness` for each unit of its price, and without
     bound once the price is `most`. `prices` are the last step's, and are updated in place.
@@ -115,7 +116,7 @@ def least_vars(
     tiers, rows = prices.shape
     wish, kvar = base.copy(), np.empty(len(base))
     for i in range(len(base)):
-        kvar[i] = min(max(base[i], -room[i]), room[i])
+        kvar[i] = min(max(base[i], -room[1, i]), room[0, i])
     for k in range(rows):
         net = 0.0
         for tier in range(tiers):
@@ -208,13 +209,9 @@ def production_limits(
     return max_kw
 
 
-@_compiled("matrix(matrix, matrix, vector, matrix, f8)")
-def excesses(level: Matrix, limit: Matrix, by_sun: Vector, relief: Matrix, unused: float) -> Matrix:
-    """Return each constraint's excess with no vars, with the zones' `relief` put back.
-
-    A firm limit that holds with no vars keeps the share `unused` of its room, against the model's
-    error in what the vars will do to it.
-    """
+@_compiled("matrix(matrix, matrix, vector, matrix)")
+def excesses(level: Matrix, limit: Matrix, by_sun: Vector, relief: Matrix) -> Matrix:
+    """Return each constraint's excess with no vars, with the zones' `relief` put back."""
     excess = np.empty(limit.shape)
     for tier in range(len(limit)):
         side = tier % 2
@@ -222,18 +219,15 @@ def excesses(level: Matrix, limit: Matrix, by_sun: Vector, relief: Matrix, unuse
             excess[tier, k] = level[side, k] + (1 - 2 * side) * by_sun[k] - limit[tier, k]
             if k < relief.shape[1]:
                 excess[tier, k] += (1 - 2 * side) * relief[side, k]
-            if tier >= 2 and excess[tier, k] < 0:
-                excess[tier, k] *= 1 - unused
     return excess
 
 
-@_compiled("void(matrix, matrix, matrix, matrix, f8, f8, matrix)")
+@_compiled("void(matrix, matrix, matrix, matrix, f8, matrix)")
 def price_taps(
     prices: Matrix,
     behind: Matrix,
     wear: Matrix,
     can_move: Matrix,
-    caution: float,
     release: float,
     most: Matrix,
 ) -> None:
@@ -246,5 +240,5 @@ def price_taps(
         for side in range(2):
             harm = (2 * side - 1) * up
             held = most[side, zones + r] * (1 - release) + 1e-30
-            price = max(wear[side, r] + max(harm, caution * harm), held)
+            price = max(wear[side, r] + harm, held)
             most[side, zones + r] = price * can_move[side, r]

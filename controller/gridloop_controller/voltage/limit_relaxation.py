@@ -6,16 +6,15 @@ from gridloop_controller.voltage.zones import Zones
 from gridloop_feeders.base.arrays import Mask, Matrix, Vector
 
 _FOLLOWING = 0.5  # a zone that moves this much with a relay is in that regulator's hands
-_JUDGED_FOR_S = (
-    900.0  # a regulator stays judged so for this long, or each cloud would change the aim
-)
-_EFFORT = 0.3  # of what vars can do without the regulator noticing
+# A regulator stays judged so for this long, or each cloud would change the aim.
+_JUDGED_FOR_S = 900.0
 
 
 class LimitRelaxation:
     """Arrays of two rows are for the upper limit, then the lower with its sign turned."""
 
-    def __init__(self, zones: Zones, kva: Vector, rated_kw: Vector, var_share: float) -> None:
+    def __init__(self, zones: Zones, kva: Vector, rated_kw: Vector, most_kvar: Matrix) -> None:
+        """`most_kvar` is what each inverter may absorb, and then supply."""
         self._count, self._follows = zones.count, zones.follows_relays
         self.governed: Mask = self._follows > _FOLLOWING  # [zone, regulator]
         self.restart()
@@ -23,7 +22,7 @@ class LimitRelaxation:
         whole = np.square(zones.per_kvar[: zones.count], dtype=float) @ kva
         # The share of the inverters' hold on each zone that the regulators do not undo.
         self.freedom: Vector = np.minimum(lasting**2 @ kva / np.maximum(whole, 1e-30), 1)
-        self._by_vars_pu = lasting_reach(lasting, var_share * kva)
+        self._by_vars_pu = np.array([lasting_reach(lasting, kvar) for kvar in most_kvar])
         self._by_sun_pu = lasting_reach(zones.lasting(zones.per_kw), rated_kw)
 
     def beyond_pu(self, time_s: float, excess_pu: Matrix, can_undo: Mask, sun: float) -> Matrix:
@@ -34,7 +33,7 @@ class LimitRelaxation:
         side. If all the vars and all the curtailment would not bring a zone into the band with its
         relays at their set points, its regulator is set against the band. A relay could be held
         at the near edge of its own band for a while, but each cloud would then cost a tap step that
-        never comes back. So every zone of that regulator settles for a little better than it gets.
+        never comes back. So every zone of that regulator settles for what it gets.
         """
         zones, relays = excess_pu[:, : self._count], excess_pu[::-1, self._count :]
         acting = can_undo & np.isfinite(relays)
@@ -42,8 +41,7 @@ class LimitRelaxation:
         reach_pu = self._by_vars_pu + np.outer([sun, 0], self._by_sun_pu)
         self._until_s[acting & ((settled_pu > reach_pu) @ self.governed)] = time_s + _JUDGED_FOR_S
         self.opposed: Mask = acting & (time_s < self._until_s)
-        effort_pu = _EFFORT * self.freedom * self._by_vars_pu
-        return np.where(self.opposed @ self.governed.T, np.maximum(settled_pu - effort_pu, 0), 0.0)
+        return np.where(self.opposed @ self.governed.T, np.maximum(settled_pu, 0), 0.0)
 
     def restart(self) -> None:
         self._until_s = np.full((2, self._follows.shape[1]), -np.inf)

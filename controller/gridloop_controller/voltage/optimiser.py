@@ -24,20 +24,18 @@ from gridloop_feeders.model.laws import flushed
 from gridloop_feeders.model.signals import Measurement
 
 # Each zone has two tiers of constraint: an aim, worth some vars, and a firm margin, worth all.
-# The values come from trials on the published feeders in benchmarks/voltage_control.py.
+# The values come from trials on the published feeders; test_constants.py shows what each buys.
 _FIRM_MARGIN_PU = 0.002
 _CURTAIL_MARGIN_PU = 0.0005  # solar is cut only this near the limit, so vars are spent first
-_AIM_SOFTNESS = 3e-4  # pu², against the fleet's mean squared share of kVA
-_FIRM_SOFTNESS = 1e-5
+# In pu², against the fleet's mean squared share of kVA: the aim of a zone that the inverters can
+# hardly move gives way, where it would otherwise draw all of their vars.
+_AIM_SOFTNESS = 3e-4
 _MODEL_ERROR = 0.2  # vars are not spent on differences between rows that are smaller than this
-_FIRM_PRICE_PER_PU = 80.0  # in full prices, for each pu that the fleet can move the row
-_FIRM_PRICE_RANGE = (2.0, 20.0)
+_FIRM_PRICE = 20.0  # in full prices, so that inverters that matter little to a zone help too
 _ATTACK = 0.7  # share of a turn for the worse that is believed at once
 _RELEASE_S = 4.0  # time constant with which a turn for the better is believed
-_MOST_RELEASE = 0.3  # share of it in one step, however long
 _EASE_S = 0.25  # at shorter steps a change is spread over this long, while the prices settle
-_JUMP_MEMORY_S = 300.0  # the voltage's jumps from step to step are averaged this long,
-_JUMP_STEPS = 20  # and over at least this many steps
+_JUMP_MEMORY_S = 300.0  # the voltage's jumps from step to step are averaged this long
 _JUMP_DEVIATIONS = 2.0  # the aim stays this many of their deviations inside the limit
 _REVIEW_S = 5.0  # between the slower decisions
 _SWEEPS = 16  # of the dual ascent, in one step
@@ -46,9 +44,6 @@ _QUICK_S = 0.5
 # Margins are those of a zone that the sun moves this far, as at the ends of IEEE 123. Next to a
 # stiff source they shrink in proportion, since there a margin guards nothing and costs much.
 _USUAL_SWING_PU = 0.06
-_UNUSED_ROOM = 0.2  # vars push a sound zone towards a limit by all but this share of its room
-# Curtailment has all of that room against the upper limit, and half of the rest against the lower.
-_WHOLE_ROOM = np.array([[1 - _UNUSED_ROOM], [1 - _UNUSED_ROOM / 2]])
 _SKIES = 5  # points of the watt-var curve, from no sun to full
 _SIGNS = np.array([[1.0], [-1.0]])
 
@@ -79,39 +74,39 @@ class Optimiser:
         self._regulating, self.looks_ahead = regulating, step_s >= SETTLING_STEP_S
         self._settings, self._step_s = settings, step_s
         self._kva = kva = np.array(grid.inverters.kva, dtype=float)
-        self._kva_squared, self._most_kvar = kva**2, settings.max_var_share * kva
+        self._kva_squared = kva**2
+        able_kvar = np.array([grid.inverters.max_absorbed_kvar, grid.inverters.max_supplied_kvar])
+        self._most_kvar = np.minimum(settings.max_var_share * kva, able_kvar)
         self.max_kvar: Vector = kva  # as the network's ratings allow
         self.zones = zones = Zones(feeder, settings.zones, regulating)
         self._count = count = zones.count
         self._rate = min(step_s / _EASE_S, 1.0)
-        self._rated_kw = np.minimum(grid.inverters.kw, kva)
+        self._rated_kw = grid.inverters.rated_kw
         self._curtailment = Curtailment(zones, self._rated_kw, self._rate)
 
         self._curvature = np.maximum(np.square(zones.per_kvar, dtype=float) @ kva, 1e-30)
         # The price at which the inverters that matter to a row give all of their rating.
         full_price = np.abs(zones.per_kvar) @ kva / self._curvature
         self.taps = TapHolding(grid.network, zones, full_price[count:], settings.hold_taps)
-        self.relaxation = LimitRelaxation(zones, kva, self._rated_kw, settings.max_var_share)
+        self.relaxation = LimitRelaxation(zones, kva, self._rated_kw, self._most_kvar)
         # Where regulators undo most of what vars do, a margin is not worth fighting them for.
         self._freedom = self.relaxation.freedom
-        reach_pu = np.sqrt(self._curvature[:count] * kva.sum())
-        firm = np.clip(_FIRM_PRICE_PER_PU * reach_pu, *_FIRM_PRICE_RANGE)
         swing = np.abs(zones.per_kw[:count]) @ self._rated_kw / _USUAL_SWING_PU
         self._margin_share = np.minimum(swing, 1)
         # Curtailment can mend a high voltage but never a low one, so the low margin grows too.
         self._firm_pu = _FIRM_MARGIN_PU * np.array([self._margin_share, swing])
         self._most, self._softness, self._limit = np.zeros((3, 4, len(full_price)))
-        self._most[:2, :count], self._most[2:, :count] = self._freedom, firm
+        self._most[:2, :count], self._most[2:, :count] = self._freedom, _FIRM_PRICE
         self._most *= full_price
-        self._softness[:2, :count], self._softness[2:, :count] = _AIM_SOFTNESS, _FIRM_SOFTNESS
-        self._softness = self._softness / kva.sum() + _MODEL_ERROR**2 * self._curvature
+        self._softness[:2, :count] = _AIM_SOFTNESS / kva.sum()
+        self._softness += _MODEL_ERROR**2 * self._curvature
         self._softness[:, count:] /= 4  # a relay's band is narrow
         self._softness[3] /= 4  # curtailment can mend a high voltage, but never a low one
         self._limit[:2, count:] = self.taps.limit_pu
 
         self._sweeps = _QUICK_SWEEPS if step_s < _QUICK_S else _SWEEPS
-        self._release = min(-math.expm1(-step_s / _RELEASE_S), _MOST_RELEASE)
-        self._averaging = min(step_s / _JUMP_MEMORY_S, 1 / _JUMP_STEPS)
+        self._release = -math.expm1(-step_s / _RELEASE_S)
+        self._averaging = -math.expm1(-step_s / _JUMP_MEMORY_S)
         self._most_missed = max(settings.stale_after / step_s, 1.0)
         self._delay_steps = timing.delay_periods
         self.pace = 1.0  # lowered to calm an oscillation
@@ -201,7 +196,7 @@ class Optimiser:
         # Vars are chosen as if nothing were curtailed, so they are spent first, and none are
         # spent on undoing a cut.
         relief_pu = self._curtailment.relief_pu(cut_kw)
-        excess = kernels.excesses(self._level, self._limit, by_sun, relief_pu, _UNUSED_ROOM)
+        excess = kernels.excesses(self._level, self._limit, by_sun, relief_pu)
         room = np.minimum(np.sqrt(self._kva_squared - produced_kw**2), self._room_kvar)
         for _ in range(3 if self.looks_ahead else 1):
             self.taps.price(dual.prices, self._release * self.pace / 3, dual.most)
@@ -218,7 +213,7 @@ class Optimiser:
                 sweeps=self._sweeps,
             )
         by_vars = kernels.product(zones.per_kvar[:count], kvar)
-        high, low = np.minimum(excess[2:, :count], excess[2:, :count] / _WHOLE_ROOM)
+        high, low = excess[2:, :count]
         return kvar, Remainder(high - by_vars - self._curtail_beyond_pu, -low - by_vars)
 
     def _track(self, m: Measurement, highest: Vector, lowest: Vector) -> None:

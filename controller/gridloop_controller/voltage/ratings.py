@@ -30,7 +30,7 @@ class RatingGuard:
         grid, response = feeder.grid, feeder.typical
         self._grid, self._model = grid, response.model
         model, inverters = response.model, grid.inverters
-        self._rated_kw, self._kva = np.minimum(inverters.kw, inverters.kva), inverters.kva
+        self._rated_kw, self._kva = inverters.rated_kw, inverters.kva
         kw, kvar, rating_kva, rated = rated_flows(model)
         # It is positive at a terminal that faces the source, where export is negative.
         behind_kw = kw.rows @ model.solve(-response.kw @ self._rated_kw)
@@ -115,7 +115,8 @@ class RatingGuard:
         limit, facing = self._limit_kva, np.sign(self._behind_kw)
         export_kw = np.sqrt(np.maximum(limit**2 - kvar**2, 0)) + facing * dark_kw
         self.max_kw = self._least(export_kw / np.abs(self._behind_kw), self._rated_kw)
-        # In full sun, vars may take what the export leaves of a rating, and always a little.
+        # In full sun, vars may take what the export leaves of the normal rating, and a little.
+        limit = self._normal_kva
         sunny_kw = np.maximum(np.abs(self._behind_kw) - facing * dark_kw, 0)
         spare_kvar = np.sqrt(np.maximum(limit**2 - sunny_kw**2, (_LEAST_VARS * limit) ** 2))
         spare_kvar = np.where(sunny_kw > 0, spare_kvar - facing * (kvar - own_kvar), np.inf)

@@ -16,7 +16,6 @@ from gridloop_feeders.model.network import DEAD_PU, Network
 
 _INSIDE = 0.75  # of the half-band: where a relay is held
 _WEAR_VARS = 0.3  # share of their rating that inverters give to put a tap off
-_CAUTION = 2.0  # on the cost of a tap, which is known only from the last step's prices
 _BEHIND = 0.25  # of a tap step: zones that move less are not behind the regulator
 
 
@@ -64,4 +63,4 @@ class TapHolding:
         It rises at once, but falls by the share `release` a step, or it would chase the prices
         that it moves.
         """
-        kernels.price_taps(prices, self._behind, self._price, self._free, _CAUTION, release, most)
+        kernels.price_taps(prices, self._behind, self._price, self._free, release, most)

@@ -57,7 +57,7 @@ class FeederResponse:
         A corner that the feeder cannot carry without control is left out.
         """
         grid, inverters = self.grid, self.grid.inverters
-        produced = np.minimum(inverters.kw, inverters.kva)
+        produced = inverters.rated_kw
         sun: Phasors = -np.bincount(inverters.site, produced, len(grid.sites)).astype(complex)
         typical = self.typical.model.point
         points = (self._flow.solve(_LIGHT_LOAD, sun, typical.switching), self._flow.solve(1.0))

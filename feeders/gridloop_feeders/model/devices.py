@@ -37,6 +37,11 @@ class Inverters(_Devices):
             limit = np.clip(given, 0, self.kva) if len(given) else np.array(self.kva, float)
             object.__setattr__(self, name, limit)
 
+    @property
+    def rated_kw(self) -> Vector:
+        """What each produces in full sun."""
+        return np.minimum(self.kw, self.max_kw)
+
     def possible_kvar(self, kvar: Vector) -> Vector:
         """Clamp each inverter's vars, positive when absorbed, to its limits."""
         return np.minimum(np.maximum(kvar, -self.max_supplied_kvar), self.max_absorbed_kvar)

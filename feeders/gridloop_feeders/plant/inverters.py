@@ -33,7 +33,7 @@ class InverterFleet:
         """
         self._run_by_model, self._opening_max_kw = run_by_model, opening_max_kw
         inverters, step_s, legs = grid.inverters, grid.timeline.step_s, grid.site_legs
-        self._inverters, self._rated_kw = inverters, np.minimum(inverters.kw, inverters.kva)
+        self._inverters, self._rated_kw = inverters, inverters.rated_kw
         self._own = Ieee1547(settings, inverters, step_s)
         self._ride_through = RideThrough(settings, inverters, step_s)
         limits = [settings.of(name).current_limit_pu for name in inverters.ids]

@@ -32,11 +32,12 @@ def test_the_dual_ascent_finds_the_fewest_vars_as_cvxpy_does(seed):
     weight, room, base = rng.uniform([1, 0.5, -0.3], [3, 2, 0.3], (15, 3)).T.copy()
     excess = np.array([[1.0], [-1.0]]) * (per_kvar @ (room * rng.uniform(0, 1, 15))) - 0.1
     curvature, zeros = per_kvar.astype(float) ** 2 @ weight, np.zeros((2, 6))
+    both = np.array([room, rng.uniform(0, 0.3, 15)])
     kvar = kernels.least_vars(
-        per_kvar, curvature, base, weight, room, excess, zeros, zeros + 1e3, zeros.copy(), 5000
+        per_kvar, curvature, base, weight, both, excess, zeros, zeros + 1e3, zeros.copy(), 5000
     )
     q = cp.Variable(15)
-    limits = [per_kvar @ q >= excess[0], per_kvar @ q <= -excess[1], cp.abs(q) <= room]
+    limits = [per_kvar @ q >= excess[0], per_kvar @ q <= -excess[1], q <= room, q >= -both[1]]
     cp.Problem(cp.Minimize(cp.sum(cp.square(q - base) / weight)), limits).solve(cp.CLARABEL)
     assert kvar == pytest.approx(q.value, abs=2e-3)
 
@@ -57,6 +58,18 @@ def test_vars_alone_hold_the_band_when_they_can(connection, step_s, delay_steps)
     assert history.curtailed_kw[-1].sum() == 0
     assert np.ptp(history.inverter_kvar[-12:], axis=0).max() < 2
     assert not loop.alarms()
+
+
+@pytest.mark.parametrize("step_s", [1, 60])
+def test_vars_that_an_inverter_cannot_give_are_asked_of_the_others(step_s):
+    world = rural(800, step_s=step_s)
+    able = np.where(np.arange(12) < 9, 1000.0, 10.0)  # those at the far end are the weak ones
+    inverters = replace(world.grid.inverters, max_absorbed_kvar=able)
+    world = replace(world, grid=replace(world.grid, inverters=inverters))
+    history = ClosedLoop(world, "coordinated").run(60)
+    assert history.inverter_kvar[-1, 9:] == pytest.approx(10)
+    assert history.served_pu[-1].max() < 1.049
+    assert history.curtailed_kw[-1].sum() == 0
 
 
 def test_no_vars_are_spent_inside_the_band():

@@ -110,6 +110,8 @@ def test_a_source_at_the_limit_is_not_paid_for_with_solar_or_a_low_voltage(share
     )
     assert ours["node_minutes_outside"] < off["node_minutes_outside"] / 4
     assert ours["voltage_min_pu"] > 0.95
+    assert ours["loading_max_pu"] < 1.05  # vars alone could overload a transformer here
+    assert ours["tap_steps"] < off["tap_steps"] / (5 if step == "2s" else 3)
     assert ours["solar_curtailed_kwh"] < 0.09 * ours["solar_available_kwh"]
 
 
