@@ -7,9 +7,9 @@ from gridloop_feeders.base.arrays import Mask, Vector
 from gridloop_feeders.model.devices import Plugged
 from gridloop_feeders.model.signals import Measurement
 
-_CAR_LIMITED_SHARE = (
-    0.95  # a car that draws under this share of its setpoint has a limit of its own
-)
+_CAR_LIMITED_SHARE = 0.95  # a car under this share of its setpoint has a limit of its own
+_LEAST_SHARE = 0.05  # of its rating; a car that draws less has not started
+_WAKING_S = 120.0  # for a real car to start, and for its charger's meter to show it
 _PROBE = 1.1  # one held at that limit is offered this much more, so that a recovery shows
 
 
@@ -46,18 +46,25 @@ class CarLimits:
         self._cars = cars
         self.most_kw = cars.max_kw.copy()
         self._offered_kw = np.zeros(len(cars))  # the least since the last look
+        self._idle_since_s = np.full(len(cars), np.inf)  # though it is offered power
         if earlier is not None:
             found, at = find_cars(cars, earlier._cars)
             self.most_kw[found] = np.minimum(earlier.most_kw[at], cars.max_kw[found])
             self._offered_kw[found] = earlier._offered_kw[at]
+            self._idle_since_s[found] = earlier._idle_since_s[at]
 
     def look(self, measurement: Measurement, step_s: float) -> None:
         cars, drawn_kw = self._cars, measurement.car_kw
         car_limited = drawn_kw < _CAR_LIMITED_SHARE * self._offered_kw
+        idle = car_limited & (drawn_kw < _LEAST_SHARE * cars.max_kw)
+        since_s = np.minimum(self._idle_since_s, measurement.time_s)
+        self._idle_since_s = np.where(idle, since_s, np.inf)
         if car_limited.any():
+            car_limited &= ~idle | (measurement.time_s - since_s >= _WAKING_S)
             car_limited &= (measurement.car_remaining_kwh > 1e-6) & (measurement.car_online > 0)
             car_limited &= cars.departure_s > measurement.time_s + step_s
-            self.most_kw[car_limited] = np.maximum(drawn_kw, 0.05 * cars.max_kw)[car_limited]
+            taken_kw = np.maximum(drawn_kw, _LEAST_SHARE * cars.max_kw)
+            self.most_kw[car_limited] = taken_kw[car_limited]
         np.copyto(self.most_kw, cars.max_kw, where=drawn_kw > self.most_kw * (1 + _PROBE) / 2)
         self._offered_kw.fill(np.inf)
 

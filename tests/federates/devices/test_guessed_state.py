@@ -101,6 +101,15 @@ def test_a_charger_that_draws_with_no_session_counts_and_is_named(tmp_path, load
     assert not len(b.states[-1].cars) and summary["cars_served"] == summary["cars_short"] == 0
 
 
+@pytest.mark.parametrize(("asleep_s", "alarmed"), [(90, False), (300, True)])
+def test_a_car_may_take_a_while_to_wake(tmp_path, asleep_s, alarmed):
+    with bench(tmp_path, CHARGER, {"control.loads": "flatten", "time.step": "10s"}) as b:
+        b.say("bay", "session", session="a", energy_kwh=4, stay_s=1800)
+        for step in range(30):
+            b.step(bay=obeying if 10 * step >= asleep_s else {"kw": 0})
+    assert any("more than they can draw" in text for text in result(tmp_path)[2]) == alarmed
+
+
 def test_a_session_can_be_revised(tmp_path):
     with bench(tmp_path, CHARGER) as b:
         b.step()

@@ -93,8 +93,8 @@ async def ask_for_readings(
         yield
 
 
-async def trigger(rpc: Rpc, message: str, connector: int) -> None:
-    """Ask for a message that a charge point sends by itself only when something changes."""
+async def trigger(rpc: Rpc, message: str, connector: int) -> bool:
+    """Ask for a message now, and return whether the charge point has agreed to send it."""
     request: Payload = {"requestedMessage": message}
     if rpc.version == "1.6":
         request["connectorId"] = connector
@@ -102,7 +102,7 @@ async def trigger(rpc: Rpc, message: str, connector: int) -> None:
         request["evse"] = {"id": connector}
         if message == "StatusNotification":
             request["evse"]["connectorId"] = 1
-    await rpc.status_of("TriggerMessage", request)
+    return await rpc.status_of("TriggerMessage", request) == "Accepted"
 
 
 def named(key: str) -> Payload:

@@ -17,6 +17,7 @@ Transaction = int | str
 _USUAL_ENERGY_KWH = 20.0
 _USUAL_STAY_S = 8 * 3600.0
 _MISSED_READINGS = 3  # in a row, before a meter is silent
+_OVERDUE = 1.5  # intervals with no reading, before one is asked for
 _NAMING_S = 3.0  # a status can come this long before the message that names its transaction
 _DOUBT_S = 15.0  # after a boot, for a sign that the transaction has outlived it
 _FULL_S = 60.0  # a car that has declined an offer for this long wants no more
@@ -66,7 +67,7 @@ class Connector:
         self.session: Session | None = None
         self.status, self._status_s = "", 0.0
         self.fault = ""
-        self._read_s = self._volts_s = -math.inf
+        self._read_s = self._volts_s = self.polled_s = -math.inf
         self._ended: list[Transaction] = []
         self._known_empty = False
         self._unseen_from_kwh: float | None = None  # the register, when the plant lost sight of it
@@ -202,6 +203,11 @@ class Connector:
             if unnamed or session.doubted_s is not None:
                 return None
         return self.steering.due(now, charging=session is not None)
+
+    def wants_poll(self, now: float) -> bool:
+        """Say whether a car's reading is overdue, as when the charger keeps a longer interval."""
+        overdue = now - max(self._read_s, self.polled_s) > _OVERDUE * self._asked_interval_s
+        return overdue and self.session is not None
 
     def troubles(self, now: float) -> Iterator[tuple[TroubleKind, str]]:
         if self.fault:

@@ -38,6 +38,7 @@ class Station:
         self.keys: dict[str, str] | None = None  # its configuration, once read
         self.refusal = ""  # why it was last turned away
         self.settled = False  # whether it has been asked all that a new connection calls for
+        self._takes_polls = True  # until it refuses to send a reading on request
         self._gone_s = time.perf_counter()
         self._ahead_s = 0.0  # its clock, as the profiles that it holds assume it
         self._wake = asyncio.Event()
@@ -69,7 +70,7 @@ class Station:
                 connector.steering.forget_profiles()
         for connector in self.connectors.values():
             connector.review(now)
-        if self.rpc is not None and self.due(now) is not None:
+        if self.rpc is not None and (self.due(now) or self._overdue(now)):
             self._wake.set()
 
     def due(self, now: float) -> tuple[Connector, Write] | None:
@@ -100,8 +101,12 @@ class Station:
             at = f"ocpp://{self.name}/{min(self.told.unlisted)}"
             yield "unsafe", f"shares its charge point with a car at {at}, which no entry names"
 
+    def _overdue(self, now: float) -> Connector | None:
+        polled = self.connectors.values() if self._takes_polls else ()
+        return next((connector for connector in polled if connector.wants_poll(now)), None)
+
     def _start_afresh(self) -> None:
-        self.keys, self._chores, self.settled = None, None, False
+        self.keys, self._chores, self.settled, self._takes_polls = None, None, False, True
         self._wake.set()
 
     async def _work(self, rpc: Rpc, wake: asyncio.Event) -> None:
@@ -118,6 +123,11 @@ class Station:
                 elif (chores := self._chores) is not None:
                     if await anext(chores, "done") == "done" and chores is self._chores:
                         self._chores, self.settled = None, True
+                elif (unread := self._overdue(time.perf_counter())) is not None:
+                    unread.polled_s = time.perf_counter()
+                    self._takes_polls = await configuration.trigger(
+                        rpc, "MeterValues", unread.number
+                    )
                 else:
                     await wake.wait()
 

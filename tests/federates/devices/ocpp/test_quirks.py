@@ -228,6 +228,21 @@ def test_old_readings_change_nothing(charging, version):
     assert bench.kw == 0 and not len(bench.plant.cars)
 
 
+def test_one_that_keeps_a_long_interval_is_asked_for_readings_until_it_refuses(charging, version):
+    bench, charger = charging(version)
+    asked = charger.calls["TriggerMessage"]
+    before = bench.until(lambda: asked[-1]["requestedMessage"] == "MeterValues" and len(asked))
+    charger.answers["TriggerMessage"] = lambda params: {"status": "Accepted"}
+    draw(bench, charger, readings=4, kw=7)
+    assert len(asked) == before
+    for count, status in enumerate(("Accepted", "Rejected"), 1):
+        charger.answers["TriggerMessage"] = lambda params, status=status: {"status": status}
+        bench.skip(16)
+        bench.until(lambda count=count: len(asked) == before + count)
+    bench.skip(16)
+    assert [each["requestedMessage"] for each in asked[before:]] == ["MeterValues"] * 2
+
+
 def test_with_only_an_energy_register_the_power_is_its_difference(charging, version):
     bench, charger = charging(version)
     for kwh in (1000.0, 1000.02):
