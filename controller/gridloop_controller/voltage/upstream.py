@@ -9,7 +9,7 @@ from gridloop_feeders.base.arrays import Vector
 from gridloop_feeders.model.network import Source
 
 _SUDDEN_PU = 0.04  # at the source: more than any cloud or tap step moves it
-_PASSING_S = 30.0  # protection upstream has cleared a fault by then, reclosings included
+_PASSING_S = 5.0  # backup protection has cleared a fault by then; what lasts longer is supported
 
 Upstream = Literal["usual", "passing", "over"]
 

@@ -75,16 +75,16 @@ def test_a_limit_out_of_reach_is_named_with_its_cause(feeder, band, keys, words)
 
 
 def test_a_sag_upstream_is_sat_out_so_that_its_end_does_not_overshoot():
-    sag = VoltageSag(at=Duration(30), duration=Duration(10), source_pu=0.9)
+    sag = VoltageSag(at=Duration(30), duration=Duration(4), source_pu=0.9)
     history = ClosedLoop(rural(800), "coordinated", events=[sag]).run(60)
-    assert history.served_pu[35].min() < 0.92
+    assert history.served_pu[32].min() < 0.92
     assert history.served_pu[10:].max() < 1.05
 
 
 def test_a_lasting_sag_is_answered_and_forgotten_as_soon_as_it_ends():
     sag = VoltageSag(at=Duration(10), duration=Duration(80), source_pu=0.94)
     history = ClosedLoop(rural(800, sun=0.1), "coordinated", events=[sag]).run(100)
-    assert history.served_pu[35].min() < 0.94 < 0.948 < history.served_pu[85].min()
+    assert history.served_pu[13].min() < 0.94 < 0.948 < history.served_pu[85].min()
     assert history.inverter_kvar[93].min() > 0.2 * history.inverter_kvar[85].min()
 
 
