@@ -117,7 +117,7 @@ class RunningSummary:
         powers = {
             "loss_kwh": np.nan_to_num(block.scalars["loss_kw"]),
             "solar_available_kwh": available,
-            "solar_curtailed_kwh": max(available + solar, 0.0),  # rounding may leave it below
+            "solar_curtailed_kwh": np.maximum(available + solar, 0.0),  # rounding can pass zero
             "inverter_kvarh": np.abs(vectors["inverter_kvar"]).sum(axis=1),
             "ev_delivered_kwh": block.charging_kw(),
         }
