@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import gridloop
+from gridloop.results.expectations import judge, read_expectations
+from gridloop.results.faults import faults_of
 from gridloop_controller.base.planning import InlineWorker
 from gridloop_controller.loads.planner import LoadPlanner
 from gridloop_federates.loop import direct
@@ -85,6 +87,21 @@ def test_a_planner_that_never_works_fails_the_run_and_leaves_its_traceback(tmp_p
     assert planners["voltage"]["adopted"] > 30 and not made.passed
     (alarm,) = [e for e in made.events() if e.data.get("key") == "plan_failed:flatten"]
     assert "NameError" in alarm.data["traceback"] and "in broken" in alarm.data["traceback"]
+
+
+@pytest.mark.parametrize(("failed", "faults"), [(3, []), (4, ["plans_failed"])])
+def test_a_planner_that_mostly_fails_is_a_fault(failed, faults):
+    planners = {"loads": {"adopted": 3, "late": 0, "failed": failed}}
+    summary = {"steps": 9, "planners": planners, "plans_failed": failed}
+    assert [fault.figure for fault in faults_of(summary)] == faults
+
+
+@pytest.mark.parametrize(
+    ("pu", "passes"), [(0.94, False), (0.95, True), (1.0, True), (1.01, False), (None, False)]
+)
+def test_a_figure_must_be_measured_and_within_both_bounds(tmp_path, pu, passes):
+    wanted = read_expectations({"voltage_min_pu": {"min": 0.95, "max": 1}}, tmp_path)
+    assert [verdict.passed for verdict in judge(wanted, {"voltage_min_pu": pu})] == [passes]
 
 
 def test_plans_are_counted(tmp_path, monkeypatch):
@@ -187,6 +204,11 @@ def test_a_record_with_no_checksums_still_shows_a_cut(whole, tmp_path, name):
     assert gridloop.Run(copy).passed
     cut(copy / name)
     assert not gridloop.Run(copy).passed
+
+
+def test_unreadable_checksums_vouch_for_nothing(whole, tmp_path):
+    cut(shutil.copytree(whole.folder, tmp_path / "copy") / "checksums.json")
+    assert "checksums.json cannot be read" in gridloop.Run(tmp_path / "copy").summary["error"]
 
 
 def test_export_refuses_a_cut_record(whole, tmp_path):

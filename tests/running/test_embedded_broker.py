@@ -1,4 +1,7 @@
-"""Who may use the broker that a run starts for itself, tried with Mosquitto's clients."""
+"""Who may use the broker that a run starts for itself, tried with Mosquitto's clients.
+
+The charger in test_restart.py shows that an outside device needs no login.
+"""
 
 import json
 import subprocess
@@ -13,11 +16,6 @@ from support.loop import LIVE, Running, lab, sets
 KEYS = LIVE | {"control.loads": "uncontrolled"}
 
 
-def port_of(running):
-    sockets = running.child("MQTT broker").net_connections()
-    return next(each.laddr.port for each in sockets if each.status == psutil.CONN_LISTEN)
-
-
 def health(program, port, *login):
     """Return the feeder's next word, or why the client was turned away."""
     words = [program("mosquitto_sub"), "-h", "127.0.0.1", "-p", str(port), "-C", "1", "-W", "60"]
@@ -30,18 +28,11 @@ def test_with_no_outside_device_it_needs_a_login(tmp_path, program, monkeypatch)
     monkeypatch.setenv("GRIDLOOP_MQTT_PASSWORD", "of-this-test")
     with Running("run", lab(tmp_path), *sets(KEYS), out=tmp_path / "run") as running:
         running.advance(3)
-        port = port_of(running)
+        port = running.mqtt_port()
         assert health(program, port, "-u", "watcher", "-P", "of-this-test") == "running"
         for login in ((), ("-u", "gridloop"), ("-u", "watcher", "-P", "wrong-é")):
             assert "not authorised" in health(program, port, *login)
         assert running.progress()["fallback_steps"] < running.progress()["steps"]
-
-
-def test_an_outside_device_needs_none(tmp_path, program):
-    keys = KEYS | {"external.devices": "roof"}
-    with Running("run", lab(tmp_path), *sets(keys), out=tmp_path / "run") as running:
-        running.advance(3)
-        assert health(program, port_of(running)) == "running"
 
 
 def test_each_run_has_its_own_login_which_shows_nowhere(program):

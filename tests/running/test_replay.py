@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gridloop
+from gridloop_federates.loop.direct import DirectLoop
 from support.loop import LIVE, Running, assert_same_numbers, command, lab, sets, tap, values
 from support.servers import Mosquitto, wait_until
 
@@ -86,3 +87,25 @@ def test_a_lockstep_run_needs_no_tape(tmp_path):
     run = gridloop.run(lab(tmp_path, OUTAGE), tmp_path / "run", direct=True)
     assert not (run.folder / "tape.arrows").exists()
     assert_same_numbers(gridloop.replay(run.folder, tmp_path / "again"), run)
+
+
+def test_another_controller_misses_the_same_steps_and_keeps_the_mode_it_is_given(
+    tmp_path, monkeypatch
+):
+    """No scenario says that these answers were lost: only the record's log of inputs does."""
+    order = {"action": "mode", "loads": "uncontrolled", "voltage": "off"}
+
+    def deliver(self, measurement):
+        self.feeder.logging_inputs = True
+        if measurement.step == 2:
+            self.feeder.note("command", "", command=order)
+        if not 5 <= measurement.step < 15:
+            self.answer(measurement)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(DirectLoop, "deliver", deliver)
+        run = gridloop.run(lab(tmp_path), tmp_path / "run", {"time.duration": "20min"}, direct=True)
+    other = gridloop.replay(run.folder, tmp_path / "other", {"control.loads": "static"})
+    assert other.summary["fallback_steps"] == run.summary["fallback_steps"] > 0
+    given = [event.data["command"] for event in other.events() if event.kind == "command"]
+    assert given == [order | {"loads": None}]

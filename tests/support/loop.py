@@ -155,6 +155,11 @@ class Running:
         (found,) = [process for process in self.family() if process.cmdline()[-1:] == [role]]
         return found
 
+    def mqtt_port(self):
+        """Return where the embedded broker listens."""
+        sockets = self.child("MQTT broker").net_connections()
+        return next(each.laddr.port for each in sockets if each.status == psutil.CONN_LISTEN)
+
     def wait(self):
         self.family()
         return self.process.wait(120)
@@ -178,9 +183,11 @@ class Running:
 class Tap:
     """A plain MQTT client beside the loop."""
 
-    def __init__(self, port, topic):
+    def __init__(self, port, topic, login=None):
         self.messages = queue.SimpleQueue()
         self.client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        if login is not None:
+            self.client.username_pw_set(*login)
         subscribed = queue.SimpleQueue()
         self.client.on_connect = lambda client, *_: client.subscribe(topic)
         self.client.on_subscribe = lambda *_: subscribed.put(True)
@@ -213,8 +220,8 @@ class Tap:
 
 
 @contextmanager
-def tap(port, topic="gridloop/#"):
-    listener = Tap(port, topic)
+def tap(port, topic="gridloop/#", login=None):
+    listener = Tap(port, topic, login)
     try:
         yield listener
     finally:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridloop_feeders.base.arrays import Vector
+from gridloop_feeders.base.arrays import Matrix, Vector
 from gridloop_feeders.model.signals import Alarm
 from gridloop_feeders.model.trace import Trace
 
@@ -48,8 +48,25 @@ class Guidance:
 
 
 @dataclass(frozen=True, eq=False)
+class Learned:
+    """What an earlier controller observed. Times before this run's start are negative.
+
+    Attributes:
+        load_kw: Rows of a time, and the feeder's mean load around it.
+        solar_kw: The same for the available solar power.
+        sessions: Rows of a car's arrival, its stay in seconds, and the kWh that it asked for.
+        watched_s: Rows of the first and last time of each span in which arrivals were seen.
+    """
+
+    load_kw: Matrix = field(default_factory=lambda: np.zeros((0, 2)))
+    solar_kw: Matrix = field(default_factory=lambda: np.zeros((0, 2)))
+    sessions: Matrix = field(default_factory=lambda: np.zeros((0, 3)))
+    watched_s: Matrix = field(default_factory=lambda: np.zeros((0, 2)))
+
+
+@dataclass(frozen=True, eq=False)
 class Foresight:
-    """What the user has told the controller about the future. All of it is optional."""
+    """What the controller knows in advance about the future. All of it is optional."""
 
     load: Trace | None = None
     solar: Trace | None = None
@@ -60,6 +77,7 @@ class Foresight:
     history_kwh: Vector | None = None  # and what they took
     history_days: float = 0.0
     expected_kwh_per_day: float | None = None
+    learned: Learned = field(default_factory=Learned)
 
 
 def slot_values(starts_s: Vector, values: Vector, time_s: Vector) -> Vector:

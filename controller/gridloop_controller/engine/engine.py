@@ -12,7 +12,7 @@ import numpy as np
 
 from gridloop_controller.base.control import Control, LoadControl, VoltageControl
 from gridloop_controller.base.events import Event
-from gridloop_controller.base.interfaces import Foresight, Guidance, Outlook
+from gridloop_controller.base.interfaces import Foresight, Guidance, Learned, Outlook
 from gridloop_controller.base.planning import (
     InlineWorker,
     PlanCounts,
@@ -58,6 +58,9 @@ class ControlSpec:
     remote_inverters: bool = False  # some take only kvar and kW, and follow no curve
     run_by_model: frozenset[str] = frozenset()  # ids of the devices that obey no setpoint
     wall_clock: bool = False  # equipment keeps its own time, so the pace cannot be changed
+
+    def knowing(self, learned: Learned) -> "ControlSpec":
+        return replace(self, foresight=replace(self.foresight, learned=learned))
 
 
 class Engine:
@@ -173,13 +176,20 @@ class Engine:
     def outlook(self) -> Outlook | None:
         return self.loads.control.outlook()
 
-    def prepare(self, command: cmd.Command, given_s: float) -> Callable[[], object]:
+    def remember(self, learned: Learned) -> None:
+        """Let the forecasts of any mode that is chosen later start from this."""
+        self._spec = self._spec.knowing(learned)
+
+    def prepare(
+        self, command: cmd.Command, given_s: float, *, again: bool = False
+    ) -> Callable[[], object]:
         """Check a command and do its slow work; raise `Refused` if it cannot be carried out.
 
         This may run in another thread while steps go on. The function that it returns carries
         the command out, and is to be called between steps. The devices hear of it at the next.
+        `again` marks a command that an earlier controller has accepted.
         """
-        action = self._prepare(command, given_s)
+        action = self._prepare(command, given_s, again)
 
         def carry_out() -> None:
             action()
@@ -188,7 +198,7 @@ class Engine:
 
         return carry_out
 
-    def _prepare(self, command: cmd.Command, given_s: float) -> Callable[[], object]:
+    def _prepare(self, command: cmd.Command, given_s: float, again: bool) -> Callable[[], object]:
         match command:
             case cmd.Pause() | cmd.SetSpeed() if self._spec.wall_clock:
                 raise cmd.Refused("A run with equipment keeps to the wall clock.")
@@ -211,7 +221,7 @@ class Engine:
             case cmd.Override():
                 if self.latest is None or self.safe_state:
                     raise cmd.Refused("The controller is not in control of the devices now.")
-                hold = self.overrides.hold_for(command, self.latest, given_s)
+                hold = self.overrides.hold_for(command, self.latest, given_s, again)
                 return partial(self.overrides.holds.update, {hold.device: hold})
             case cmd.Release(device=device):
                 if device not in self.overrides.holds:

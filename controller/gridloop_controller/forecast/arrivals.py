@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridloop_controller.base.interfaces import Foresight
+from gridloop_controller.base.interfaces import Foresight, Learned
 from gridloop_controller.forecast.usual_day import DAY_S
 from gridloop_controller.forecast.windows import Windows
 from gridloop_feeders.base.arrays import Matrix, Vector
@@ -14,6 +14,34 @@ _MEMORY_S = 14 * DAY_S
 _STAYS_S = np.array([4, 8, 16]) * _HOUR_S  # cohorts are parted by hour of arrival and by these
 _USUAL_STAY_S = 8 * _HOUR_S  # until a session has shown better
 _USUAL_KW = 7.0
+_SAME_TIME_S = 1.0  # protocols round a departure to the second
+
+
+class PastSessions:
+    """Two weeks of sessions, and the times at which one would have been seen; see `Learned`."""
+
+    def __init__(self, learned: Learned) -> None:
+        self.rows, self.watched_s = learned.sessions, learned.watched_s
+        self._earlier_departures_s = self.rows[:, :2].sum(axis=1)
+        self.until_s = np.nan
+
+    def observe(self, cars: Plugged, time_s: float) -> None:
+        if np.isnan(self.until_s):
+            self.until_s, self.watched_s = time_s, np.vstack([self.watched_s, [time_s, time_s]])
+        rows = np.column_stack([cars.arrival_s, cars.departure_s - cars.arrival_s, cars.energy_kwh])
+        new = cars.arrival_s > self.until_s
+        # After a restart, a charger tells again of the car that it has had all along.
+        waiting_s = self._earlier_departures_s[self._earlier_departures_s > time_s]
+        new[new] = ~(abs(cars.departure_s[new, None] - waiting_s) < _SAME_TIME_S).any(axis=1)
+        self.rows, self.until_s = np.vstack([self.rows, rows[new]]), time_s
+        self.rows = self.rows[self.rows[:, 0] >= (oldest_s := time_s - _MEMORY_S)]
+        spans_s = np.vstack([self.watched_s[:-1], [self.watched_s[-1, 0], time_s]])
+        self.watched_s = np.maximum(spans_s[spans_s[:, 1] >= oldest_s], oldest_s)
+
+    def times_seen(self, time_s: Vector) -> Vector:
+        """Return how often these times of day have been watched."""
+        since_s, until_s = self.watched_s.T[:, :, None]
+        return ((until_s - time_s) // DAY_S - (since_s - time_s) // DAY_S).sum(axis=0)
 
 
 class Arrivals:
@@ -22,17 +50,11 @@ class Arrivals:
     def __init__(self, grid: Grid, foresight: Foresight) -> None:
         self._timeline = grid.timeline
         self._foresight = foresight
-        self._seen = np.zeros((0, 3))  # arrival, stay and energy of each session in the run
-        self._since_s = self._until_s = np.nan
+        self._seen = PastSessions(foresight.learned)
         self._max_kw = _USUAL_KW
 
     def observe(self, cars: Plugged, time_s: float) -> None:
-        if np.isnan(self._since_s):
-            self._since_s = self._until_s = time_s
-        rows = np.column_stack([cars.arrival_s, cars.departure_s - cars.arrival_s, cars.energy_kwh])
-        self._seen = np.vstack([self._seen, rows[cars.arrival_s > self._until_s]])
-        self._since_s, self._until_s = max(self._since_s, time_s - _MEMORY_S), time_s
-        self._seen = self._seen[self._seen[:, 0] >= self._since_s]
+        self._seen.observe(cars, time_s)
         if cars.max_kw.any():
             self._max_kw = float(np.median(cars.max_kw[cars.max_kw > 0]))
 
@@ -74,12 +96,12 @@ class Arrivals:
         arrival_s, stay_s, kwh = known.history_arrival_s, known.history_stay_s, known.history_kwh
         if arrival_s is not None and stay_s is not None and kwh is not None:
             return arrival_s, stay_s, kwh, kwh / max(known.history_days, 1)
-        arrival_s, stay_s, kwh = self._seen.T
-        daily_kwh = kwh / np.maximum(self._times_seen(arrival_s), 1)
+        arrival_s, stay_s, kwh = self._seen.rows.T
+        daily_kwh = kwh / np.maximum(self._seen.times_seen(arrival_s), 1)
         # Hours that the run has not reached yet get an even part of the expected energy.
         hours_s = (np.arange(24) + 0.5) * _HOUR_S
-        shift_s = self._clock_s(now_s := np.nan_to_num(self._until_s)) - now_s
-        unseen = hours_s[self._times_seen(hours_s - shift_s) == 0]
+        shift_s = self._clock_s(now_s := np.nan_to_num(self._seen.until_s)) - now_s
+        unseen = hours_s[self._seen.times_seen(hours_s - shift_s) == 0]
         ones = np.ones(len(unseen))
         return (
             np.append(self._timeline.clock_s(arrival_s), unseen),
@@ -90,7 +112,3 @@ class Arrivals:
 
     def _clock_s(self, time_s: float) -> float:
         return float(self._timeline.clock_s(np.array([time_s]))[0])
-
-    def _times_seen(self, time_s: Vector) -> Vector:
-        """Return how often the run has passed these times of day."""
-        return (self._until_s - time_s) // DAY_S - (self._since_s - time_s) // DAY_S

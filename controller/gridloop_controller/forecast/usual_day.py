@@ -5,13 +5,14 @@ from datetime import timedelta
 import numpy as np
 
 from gridloop_controller.base.interfaces import Foresight
-from gridloop_feeders.base.arrays import Vector
+from gridloop_feeders.base.arrays import Mask, Matrix, Vector
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.timeline import Timeline
 
 DAY_S = 86400.0
 _DAYS_KEPT = 7
-_BIN_S = 300.0
+BIN_S = 300.0
+_BRIDGED_S = 3600.0  # a gap up to this long is filled by a line; so is one of three samples
 _LOAD_FADES_S = 4 * 3600.0  # how long the present error says something about the future
 _CLOUD_FADES_S = 1800.0
 _WEATHER_FADES_S = 3 * 3600.0
@@ -43,18 +44,21 @@ def clear_sky(
 class RecentDays:
     """A week of one measured quantity, as five-minute means."""
 
-    def __init__(self) -> None:
+    def __init__(self, earlier: Matrix | None = None) -> None:
+        """`earlier` has rows of a time and a value."""
         self._bins: dict[int, tuple[float, float, int]] = {}  # sums of time and value, and a count
         self.time_s = self.value = np.zeros(0)
+        if earlier is not None:
+            self.add(*earlier.T)
 
     def add(self, time_s: Vector, value: Vector) -> None:
         for time, sample in zip(time_s.tolist(), value.tolist(), strict=True):
             if np.isfinite(sample):
-                times, total, count = self._bins.get(int(time // _BIN_S), (0.0, 0.0, 0))
-                self._bins[int(time // _BIN_S)] = times + time, total + sample, count + 1
+                times, total, count = self._bins.get(int(time // BIN_S), (0.0, 0.0, 0))
+                self._bins[int(time // BIN_S)] = times + time, total + sample, count + 1
         if self._bins:
-            oldest = max(self._bins) - (_DAYS_KEPT + 0.5) * DAY_S / _BIN_S
-            self._bins = {key: sums for key, sums in self._bins.items() if key >= oldest}
+            oldest = max(self._bins) - (_DAYS_KEPT + 0.5) * DAY_S / BIN_S
+            self._bins = {key: sums for key, sums in sorted(self._bins.items()) if key >= oldest}
             times, totals, counts = np.array(list(self._bins.values())).T
             self.time_s, self.value = times / counts, totals / counts
 
@@ -64,7 +68,7 @@ class RecentDays:
             return np.zeros(len(time_s)), np.zeros(len(time_s))
         first = np.maximum(np.ceil((time_s - self.time_s[-1]) / DAY_S), 1)
         then = time_s - DAY_S * (first + np.arange(_DAYS_KEPT)[:, None])
-        known = then >= self.time_s[0]
+        known = (then >= self.time_s[0]) & ~self._in_a_gap(then)
         return (np.interp(then, self.time_s, self.value) * known).sum(axis=0), known.sum(axis=0)
 
     def lately(self, values: Vector, memory_s: float) -> float:
@@ -72,6 +76,13 @@ class RecentDays:
         if not len(values):
             return 0.0
         return float(np.average(values, weights=np.exp((self.time_s - self.time_s[-1]) / memory_s)))
+
+    def _in_a_gap(self, time_s: Matrix) -> Mask:
+        """A straight line across the hours that nobody watched would be no usual day."""
+        apart_s = np.diff(self.time_s, prepend=self.time_s[0])
+        longest_s = max(_BRIDGED_S, 3 * float(np.median(apart_s)))
+        after = np.minimum(np.searchsorted(self.time_s, time_s), len(apart_s) - 1)
+        return (apart_s[after] > longest_s) & (time_s < self.time_s[after])
 
 
 class UsualDayForecaster:
@@ -87,7 +98,8 @@ class UsualDayForecaster:
         self._timeline, self._foresight = grid.timeline, foresight
         self._latitude_deg, self._longitude_deg = latitude_deg, longitude_deg
         self._load_kw, self._solar_kw = grid.network.loads.kw, grid.inverters.kw
-        self._load, self._solar = RecentDays(), RecentDays()
+        self._load = RecentDays(foresight.learned.load_kw)
+        self._solar = RecentDays(foresight.learned.solar_kw)
 
     def observe(self, time_s: Vector, load_kw: Vector, solar_kw: Vector) -> None:
         self._load.add(time_s, load_kw)
@@ -99,7 +111,7 @@ class UsualDayForecaster:
         if (trace := self._foresight.load) is not None:
             usual = trace.total_at(time_s, self._load_kw)
             errors = seen.value - trace.total_at(seen.time_s, self._load_kw)
-            error = seen.lately(errors, _BIN_S / 2)
+            error = seen.lately(errors, BIN_S / 2)
         elif not len(seen.time_s):
             return np.full(len(time_s), self._load_kw.sum())
         else:
@@ -127,7 +139,7 @@ class UsualDayForecaster:
         past = self._usual_solar_kw(seen.time_s)
         doubt = 0.05 * rating  # dawn says little about the day
         weather = (seen.lately(seen.value, 7200) + doubt) / (seen.lately(past, 7200) + doubt)
-        cloud = seen.lately(seen.value - weather * past, 2 * _BIN_S)
+        cloud = seen.lately(seen.value - weather * past, 2 * BIN_S)
         ahead = time_s - time_s[0]
         forecast = usual * (1 + (weather - 1) * np.exp(-ahead / _WEATHER_FADES_S))
         forecast += cloud * np.exp(-ahead / _CLOUD_FADES_S)

@@ -33,14 +33,14 @@ class Overrides:
         self._devices = {n: (kind, i) for kind, ids in kinds.items() for i, n in enumerate(ids)}
         self.holds: dict[str, Hold] = {}
 
-    def hold_for(self, command: Override, latest: Measurement, given_s: float) -> Hold:
-        """Check a command against the device's rating."""
+    def hold_for(self, command: Override, latest: Measurement, given_s: float, again: bool) -> Hold:
+        """Check a command against the device's rating. One given `again` may wait for a car."""
         if command.device not in self._devices:
             raise Refused(f"There is no device {command.device!r}.")
         kind, index = self._devices[command.device]
         if command.kw is None and (command.kvar is None or kind != "inverter"):
             raise Refused("Give the power to hold.")
-        ranges = self._ranges(kind, index, latest)
+        ranges = self._ranges(kind, index, latest, again)
         for unit, value in (("kW", command.kw), ("kvar", command.kvar)):
             low, high = ranges.get(unit, (0.0, 0.0))
             if value is not None and not low <= value <= high:
@@ -70,7 +70,9 @@ class Overrides:
                 later: dict[str, Any] = {name: _with(getattr(schedule, name), where, hold.kw)}
                 setpoints.schedule = replace(schedule, **later)
 
-    def _ranges(self, kind: str, index: int, latest: Measurement) -> dict[str, tuple[float, float]]:
+    def _ranges(
+        self, kind: str, index: int, latest: Measurement, again: bool
+    ) -> dict[str, tuple[float, float]]:
         if kind == "inverter":
             kva = float(self._grid.inverters.kva[index])
             return {"kW": (-kva, 0.0), "kvar": (-kva, kva)}
@@ -79,6 +81,8 @@ class Overrides:
             return {"kW": (-kw, kw)}
         rating = latest.cars.max_kw[latest.cars.charger == index]
         if not len(rating):
+            if again:
+                return {"kW": (0.0, np.inf)}  # a charger draws no more than its rating
             raise Refused("No car is plugged in there.")
         return {"kW": (0.0, float(rating[0]))}
 

@@ -17,6 +17,7 @@ from gridloop_federates.devices.device_messages import (
 from gridloop_federates.messages.frames import Rejected
 from gridloop_federates.messages.layout import Layout
 from gridloop_federates.messages.topics import Topics
+from gridloop_federates.state.sessions import Announced
 from gridloop_feeders.base.arrays import Matrix, Vector
 from gridloop_feeders.model.signals import Measurement, Setpoints
 from gridloop_feeders.plant.chargers import Announcement
@@ -78,6 +79,7 @@ class MqttDevices:
         run: str,
         timeout_s: float,
         publish: Callable[[str, bytes], None],
+        announced: Announced | None = None,
     ) -> None:
         self._devices, self._layout, self._topics = devices, layout, topics
         self._run, self._timeout_s, self._publish = run, timeout_s, publish
@@ -92,6 +94,7 @@ class MqttDevices:
         self._asked = -1
         self._owing_since = np.full(len(devices), np.nan)  # NaN when up to date
         self._last_session: dict[int, SessionAnnouncement] = {}
+        self._announced = {} if announced is None else announced
         self._announcements: list[Announcement] = []
 
     def send(self, setpoints: Setpoints, valid_for_s: float) -> None:
@@ -153,7 +156,9 @@ class MqttDevices:
         """Other figures under the id of the session that is under way revise it."""
         device, last = self._devices[row], self._last_session.get(row)
         plugging = news.energy_kwh > 0
-        same = last is not None and (last.session, last.energy_kwh > 0) == (news.session, plugging)
+        same = self._announced.get(device.index) == (news.session, plugging)
+        if same and last is None:  # begun before a restart, when these figures were counted
+            last = self._last_session[row] = news
         if same and (news == last or not plugging):
             raise Rejected("repeated")
         now_s = (self._asked + 1) * self._layout.step_s
@@ -165,6 +170,7 @@ class MqttDevices:
         if device.kind != "charger" or (plugging and departure_s <= now_s):
             raise Rejected("malformed")
         self._last_session[row] = news
+        self._announced[device.index] = (news.session, plugging)
         self._announcements.append(
             Announcement(device.index, departure_s, news.energy_kwh, news.max_kw, revised=same)
         )

@@ -17,7 +17,9 @@ from gridloop_federates.loop.specs import ControllerSpec
 from gridloop_federates.loop.stepping import Driver
 from gridloop_federates.loop.substation_rounds import SubstationRounds
 from gridloop_federates.loop.user_controller import user_voltage_control
+from gridloop_federates.messages import command_log
 from gridloop_federates.processes.planner_process import ProcessWorker
+from gridloop_federates.state.forecasts import KeptForecasts
 from gridloop_feeders.model.signals import Measurement, Setpoints
 
 
@@ -27,6 +29,7 @@ class DirectLoop(Driver):
 
     feeder: FeederLoop
     engine: Engine
+    forecasts: KeptForecasts
     log: Callable[[Measurement], None] | None = None
 
     def deliver(self, measurement: Measurement | None) -> None:
@@ -37,8 +40,12 @@ class DirectLoop(Driver):
         """Hand a measurement to the controller, and its setpoints and events to the feeder."""
         if self.feeder.equipment is not None:
             self.engine.hear_alarms(self.feeder.equipment.alarms)
+        if self.feeder.kept is not None and self.engine.latest is None:
+            self.engine.latest = measurement
+            command_log.obey_again(self.engine, self.feeder.kept.restored)
         setpoints = self.engine.step(measurement)
         self.feeder.answer(measurement.step, setpoints, time.perf_counter())
+        self.forecasts.follow(self.engine)
         while self.engine.events:
             self.feeder.log(self.engine.events.pop(0))
         if self.log is not None:
@@ -87,14 +94,18 @@ def direct_loop(
     tell: Callable[[str], None],
     substation: Worker | None = None,
     paced: bool = False,
+    state_folder: Path | None = None,
 ) -> Iterator[DirectLoop]:
     """Make a plant and its controller, and close the record however the block ends."""
     control = spec.control
     workers = partial(ProcessWorker, background=True) if paced else InlineWorker
     own = user_voltage_control(control.grid, control.settings)
     with ExitStack() as stack:
-        engine = stack.enter_context(closing(Engine(control, workers, own, substation)))
+        kept = stack.enter_context(
+            closing(KeptForecasts(state_folder, control, spec.run, folder, tell))
+        )
+        engine = stack.enter_context(closing(Engine(kept.control, workers, own, substation)))
         log = stack.enter_context(spec.influx_log(folder, tell))
         feeder = stack.enter_context(FeederLoop(feeder_spec, folder))
         feeder.logging_inputs = substation is not None
-        yield DirectLoop(feeder, engine, log.add if log else None)
+        yield DirectLoop(feeder, engine, kept, log.add if log else None)

@@ -3,13 +3,14 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from gridloop_controller.base.events import Event
 from gridloop_federates.devices.equipment import Equipment
+from gridloop_federates.devices.ocpp import saved as ocpp_sessions
 from gridloop_federates.loop.link_faults import FaultyLink
 from gridloop_federates.loop.specs import Connections
 from gridloop_federates.loop.timing import Pace, Stopwatch
@@ -18,6 +19,7 @@ from gridloop_federates.record.format import Manifest
 from gridloop_federates.record.summary import PlanTotals
 from gridloop_federates.record.writer import RecordWriter
 from gridloop_federates.settings import RecordSettings, TimeSettings
+from gridloop_federates.state.feeder_state import FeederState
 from gridloop_feeders.base.errors import RunError
 from gridloop_feeders.model.meters import Meters, MeterSettings, RealMeters
 from gridloop_feeders.model.signals import Measurement, Setpoints
@@ -36,6 +38,7 @@ class FeederSpec:
     seed: int
     loop_gain: float | None = None  # of the stability certificate, for the summary
     one_of_several: bool = False  # its record then keeps what the feeders' totals need
+    orders_replace: Mapping[str, object] = field(default_factory=dict)  # see `KeptOrders`
 
 
 class FeederLoop:
@@ -51,6 +54,7 @@ class FeederLoop:
             else Meters(spec.meters, grid, spec.seed)
         )
         self.equipment: Equipment | None = None
+        self.kept: FeederState | None = None
         self._plant = spec.plant.build(read_loads=len(self._meters.load_meters) > 0)
         self._link: FaultyLink[Setpoints] = FaultyLink(spec.link_events, self._step_s, spec.seed)
         self._plans, self._trips = PlanTotals(), 0
@@ -93,7 +97,28 @@ class FeederLoop:
         self._plant.close()
         if self.equipment is not None:
             self.equipment.close()
+        if self.kept is not None:
+            self.kept.close()
+            self._report_state_problems(self.kept)
         self.summary = self.record.close(status, text)
+
+    def take_up_state(self, connections: Connections, tell: Callable[[str], None]) -> None:
+        """Go on from what an earlier run has left, and keep this one's. A replay never does."""
+        if connections.state_folder is None:
+            return
+        on_mqtt = [device.index for device in connections.devices if device.kind == "charger"]
+        layout, self._tell = self._spec.manifest.layout, tell
+        self.kept = kept = FeederState(
+            connections.state_folder, layout, self._spec.orders_replace, on_mqtt
+        )
+        links = connections.equipment.links if connections.equipment else []
+        on_ocpp = ocpp_sessions.notes(kept.store, {link.device.id for link in links})
+        events = kept.restored + [Event(0, 0.0, "state", text, {}) for text in on_ocpp]
+        events += [Event(0, 0.0, "state_problem", t, {}) for t in kept.store.take_problems()]
+        for event in events:
+            self.log(event)
+        if events:
+            tell("\n".join(f"{event.text}." for event in events))
 
     def reach_equipment(self, connections: Connections) -> None:
         """Start the protocols, if there are any. A replay never does."""
@@ -110,6 +135,8 @@ class FeederLoop:
         """Return the setpoints for the next step, for the caller to add to and pass to `step`."""
         self._take_setpoints()
         outside = Outside(self.setpoints)
+        if self.kept is not None:
+            outside.announcements = self.kept.sessions.take_returning()
         if self.equipment is not None:
             self.equipment.fill(outside, time.perf_counter())
         return outside
@@ -129,6 +156,9 @@ class FeederLoop:
         self.record.add(reading)
         self.next_step += 1
         self._log_changes(reading)
+        if self.kept is not None:
+            self.kept.sessions.follow(reading.state)
+            self._report_state_problems(self.kept)
         if self.equipment is not None:
             self.equipment.show(reading)
         asked = reading.converged and not self._link.down
@@ -171,6 +201,11 @@ class FeederLoop:
     def note(self, kind: str, text: str, **data: Any) -> None:
         step = max(self.next_step - 1, 0)
         self.log(Event(step, step * self._step_s, kind, text, data))
+
+    def _report_state_problems(self, kept: FeederState) -> None:
+        for text in kept.store.take_problems():
+            self.note("state_problem", text)
+            self._tell(f"{text}.")
 
     def _take_setpoints(self) -> None:
         newest = self._link.arrived(self.next_step)

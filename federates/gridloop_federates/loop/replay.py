@@ -19,6 +19,7 @@ from gridloop_federates.loop.stepping import Driver
 from gridloop_federates.messages import command_log
 from gridloop_federates.record import input_log
 from gridloop_federates.record.reader import Record
+from gridloop_federates.state.orders import RESTORED
 from gridloop_feeders.model.signals import Measurement, Setpoints
 from gridloop_feeders.plant.interface import Outside
 
@@ -84,12 +85,19 @@ class WhatIf(Driver):
         return _as_late_as(logged, own, answers)
 
     def deliver(self, measurement: Measurement | None) -> None:
+        engine = self._loop.engine
+        while self._commands and measurement is not None and RESTORED in self._commands[0].data:
+            engine.latest = engine.latest or measurement  # they act from the first setpoints
+            self._obey(self._commands.popleft())
         while self._commands and self._commands[0].step < self.feeder.next_step - 1:
-            for event in _without_modes(self._commands.popleft(), self._fixed_modes):
-                command_log.obey_again(self._loop.engine, [event])
-                self.feeder.log(event)
+            self._obey(self._commands.popleft())
         if measurement is not None and (answer := self._loop.answer(measurement)) is not None:
             self._answers.append(answer)
+
+    def _obey(self, command: Event) -> None:
+        for event in _without_modes(command, self._fixed_modes):
+            command_log.obey_again(self._loop.engine, [event])
+            self.feeder.log(event)
 
 
 def _as_late_as(logged: Outside, own: Outside, answers: deque[Setpoints]) -> Outside:

@@ -18,6 +18,7 @@ from gridloop_federates.influx.settings import InfluxSettings
 from gridloop_federates.messages.layout import Layout
 from gridloop_federates.messages.topics import Topics
 from gridloop_federates.settings import HelicsSettings, MqttSettings
+from gridloop_federates.state.sessions import Announced
 from gridloop_feeders.base.arrays import Indices
 from gridloop_feeders.plant.events import LinkEvent
 
@@ -46,9 +47,15 @@ class Connections:
         return Topics(self.mqtt.prefix)
 
     def mqtt_devices(
-        self, layout: Layout, run: str, publish: Callable[[str, bytes], None]
+        self,
+        layout: Layout,
+        run: str,
+        publish: Callable[[str, bytes], None],
+        announced: Announced | None = None,
     ) -> MqttDevices:
-        return MqttDevices(self.devices, layout, self.topics, run, self.device_timeout_s, publish)
+        return MqttDevices(
+            self.devices, layout, self.topics, run, self.device_timeout_s, publish, announced
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import msgspec
 from gridloop_controller.base.events import Event
 from gridloop_controller.engine.engine import Engine
 from gridloop_controller.operator import commands as cmd
+from gridloop_feeders.base.errors import InputError, RunError
 
 
 def describe(command: cmd.Command) -> str:
@@ -63,8 +64,11 @@ def standing(orders: Iterable[Event], time_s: float) -> list[Event]:
 
 
 def obey_again(engine: Engine, orders: Iterable[Event]) -> None:
-    """Carry out commands that were given earlier, as far as they still can be."""
+    """Carry out commands that were given earlier, and note any that no longer can be."""
     for event in orders:
         if (command := command_of(event)) is not None:
-            with suppress(cmd.Refused):
-                engine.prepare(command, event.time_s)()
+            try:
+                engine.prepare(command, event.time_s, again=True)()
+            except (cmd.Refused, InputError, RunError) as error:
+                text = f"An earlier order cannot be carried out ({describe(command)}): {error}"
+                engine.note("command_refused", text)

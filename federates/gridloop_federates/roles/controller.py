@@ -27,6 +27,7 @@ from gridloop_federates.processes.child import Parent
 from gridloop_federates.processes.planner_process import ProcessWorker
 from gridloop_federates.processes.realtime import prepare_for_steps
 from gridloop_federates.roles.substation import SubstationLink
+from gridloop_federates.state.forecasts import KeptForecasts
 from gridloop_federates.transport.foreign_plant import ForeignPlantKeys
 from gridloop_federates.transport.helics_keys import ControllerKeys
 from gridloop_federates.transport.mqtt import MqttClient, run_async
@@ -76,12 +77,15 @@ def _control(
         if connections.substation is not None:
             where = (connections.substation, connections.helics.interface, connections.stall_s)
             substation = SubstationLink(connections.helics.name, *where)
-        engine = stack.enter_context(closing(Engine(control, workers, own, substation)))
+        tell = partial(parent.tell, "news")
+        kept = KeptForecasts(connections.state_folder, control, spec.run, folder, tell)
+        stack.callback(kept.close)
+        engine = stack.enter_context(closing(Engine(kept.control, workers, own, substation)))
         log = stack.enter_context(spec.influx_log(folder, partial(parent.tell, "note")))
         if substation is not None and not spec.restarted:
             substation.wait_for_all(parent.stopping)
         try:
-            run_async(ControllerFederate(engine, spec, connections, parent, log, plant).run())
+            run_async(ControllerFederate(engine, spec, connections, parent, log, plant, kept).run())
         except RunError as error:  # said at once, as closing can take long enough to seem a stall
             parent.tell("error", str(error))
             raise
@@ -97,8 +101,9 @@ class ControllerFederate:
         parent: Parent,
         log: InfluxLog | None,
         plant: ForeignPlantKeys | None,
+        kept: KeptForecasts,
     ) -> None:
-        self._log, self._plant = log, plant
+        self._log, self._plant, self._kept = log, plant, kept
         self._engine, self._spec, self._connections, self._parent = (
             engine,
             spec,
@@ -210,6 +215,7 @@ class ControllerFederate:
             self._log.use(self._run)
             for arrival, _ in arrivals:
                 self._log.add(arrival)
+        self._kept.follow(engine)
 
     async def _begin(self, measurement: Measurement, context: Context) -> None:
         self._run, self._engine.latest = context.run, measurement

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,7 @@ _PATIENCE = 12  # times the stall timeout, for an answer in lockstep: plans and 
 
 def serve(spec: FeederSpec, folder: Path, connections: Connections, parent: Parent) -> None:
     feeder = FeederLoop(spec, folder)
+    feeder.take_up_state(connections, partial(parent.tell, "news"))
     federate = FeederFederate(feeder, spec, connections, parent)
     with suppress(KeyboardInterrupt, RunError), feeder:  # the summary says what happened
         feeder.reach_equipment(connections)
@@ -55,9 +57,12 @@ class FeederFederate(Driver):
         self._filter = SetpointFilter(
             run, layout, connections.lifetime_s, len(spec.plant.grid.sites)
         )
-        self._mqtt_devices = connections.mqtt_devices(layout, run, self._send)
+        announced = feeder.kept.sessions.announced if feeder.kept else None
+        self._mqtt_devices = connections.mqtt_devices(layout, run, self._send, announced)
         self._devices: DeviceAdapter | None = self._mqtt_devices if connections.devices else None
-        self._codec, self._context = MeasurementCodec(), Context(run, feeder.pace.lockstep)
+        standing = command_log.standing(feeder.kept.restored if feeder.kept else [], 0.0)
+        self._codec = MeasurementCodec()
+        self._context = Context(run, feeder.pace.lockstep, orders=standing)
         self._broker = connections.helics_broker
         self._mqtt: MqttThread | None = None
         self._keys: FeederKeys | None = None
@@ -218,6 +223,8 @@ class FeederFederate(Driver):
                 feeder.logging_inputs = True
                 standing = command_log.standing([*standing, event], event.time_s)
                 self._set_clock(command)
+        if feeder.kept is not None and standing != context.orders:
+            feeder.kept.orders.save(standing)
         seen = max(seen, journal.first + len(journal.events))
         lockstep = feeder.pace.lockstep
         self._context = Context(context.run, lockstep, (journal.controller, seen), standing)

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from gridloop.results import multi_feeder
 from gridloop.results.expectations import write_junit
 from gridloop.results.run import JUNIT, VERDICTS, Run
-from gridloop.running.folders import record_folders
+from gridloop.running.folders import record_folders, state_folders
 from gridloop.running.launcher import ConsoleOptions, check_broker, launch
 from gridloop.running.supervision import BOTH
 from gridloop.scenario.project import Project
@@ -43,10 +43,13 @@ def execute(
             what = "a study would repeat its runs on real equipment."
             remedy = "Use `gridloop run`, or leave out [[equipment]], [[emulate]] and feeder.plant."
             raise InputError(problem(setup.case.path, None, what, remedy))
+        if setup.connections.state_folder is not None:
+            what = "each run of a study would go on from the one before."
+            raise InputError(problem(setup.case.path, "`state`", what, "Set state.keep = false."))
     _check_way_of_running(project, direct, console)
     for role in () if direct else parts:
         check_broker(project.mqtt, role)
-    with record_folders(project, out, overwrite) as folders:
+    with state_folders(project, parts), record_folders(project, out, overwrite) as folders:
         if direct:
             _run_here(project, folders, tell)
         else:
@@ -104,11 +107,13 @@ def _run_here(project: Project, folders: Mapping[Setup, Path], tell: Callable[[s
                     tell,
                     substation=substation.line(setup.member or "") if substation else None,
                     paced=scenario.time.speed != "max",
+                    state_folder=setup.connections.state_folder,
                 )
             )
             for setup, folder in folders.items()
         ]
         outcome.enter_context(suppress(KeyboardInterrupt, RunError))  # the records now say so
         for loop, setup in zip(loops, folders, strict=True):
+            loop.feeder.take_up_state(setup.connections, tell)
             loop.feeder.reach_equipment(setup.connections)
         run_steps(loops, substation.settle if substation else lambda: None)

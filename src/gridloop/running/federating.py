@@ -8,6 +8,7 @@ from pathlib import Path
 
 from gridloop.results.run import Run
 from gridloop.running.execution import execute
+from gridloop.running.folders import state_folders
 from gridloop.running.launcher import check_broker, launch, start_coordinator
 from gridloop.running.supervision import BROKER_START_S
 from gridloop.scenario.project import Project, load_project
@@ -39,7 +40,10 @@ def serve_feeder(project: Project, out: Path | None, overwrite: bool, tell: Tell
 
 def serve_controller(project: Project, out: Path | None, tell: Tell) -> None:
     check_broker(project.mqtt, "controller")
-    with tempfile.TemporaryDirectory(prefix="gridloop-") as scratch:
+    with (
+        state_folders(project, ["controller"]),
+        tempfile.TemporaryDirectory(prefix="gridloop-") as scratch,
+    ):
         folders = {project.setups[0]: out or Path(scratch)}
         for failure in launch(project, folders, tell, parts=["controller"]):
             raise RunError(failure)

@@ -1,8 +1,8 @@
-"""The folder that a record is written to. Nothing of the user's is ever replaced."""
+"""The folders that a run writes to. Nothing of the user's is ever replaced."""
 
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from gridloop.results import multi_feeder
@@ -11,6 +11,7 @@ from gridloop.scenario.bundle import write_bundle
 from gridloop.scenario.project import Project
 from gridloop.scenario.setup import Setup
 from gridloop_federates.record import format as fmt
+from gridloop_federates.state.folder import holding
 from gridloop_feeders.base.errors import InputError, RunError, problem
 
 
@@ -38,6 +39,16 @@ def record_folders(project: Project, out: Path, overwrite: bool) -> Iterator[dic
                 shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
         elif len(begun) < len(folders):
             multi_feeder.write_members(out, begun)
+
+
+@contextmanager
+def state_folders(project: Project, roles: Collection[str]) -> Iterator[None]:
+    """Keep any other run out of the state that these roles keep."""
+    with ExitStack() as stack:
+        for folder in filter(None, (setup.connections.state_folder for setup in project.setups)):
+            for role in roles:
+                stack.enter_context(holding(folder, role))
+        yield
 
 
 def _has_begun(folder: Path) -> bool:

@@ -1,7 +1,9 @@
 """Repeats a run from its record alone."""
 
+import shutil
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -19,12 +21,19 @@ from gridloop_federates.loop.replay import Repeat, WhatIf
 from gridloop_federates.loop.stepping import run_steps
 from gridloop_federates.record import format as fmt
 from gridloop_federates.record.reader import Record
+from gridloop_federates.state.forecasts import IN_RECORD, as_recorded
 from gridloop_feeders.base.errors import InputError, Problems, RunError, problem
 
 # Keys that change how a run is watched or kept, and nothing that happens in it.
 _ONLOOKERS = ("time.speed", "name", "record", "influxdb", "mqtt", "expect")
 _REAL = ("external", "equipment", "emulate", "field", "feeder.plant")
-_ON_ITS_OWN = {"time.speed": "max", "time.overrun": None, "influxdb": None, "mqtt": None}
+_ON_ITS_OWN = {
+    "time.speed": "max",
+    "time.overrun": None,
+    "influxdb": None,
+    "mqtt": None,
+    "state.keep": False,
+}
 
 
 def replay_record(
@@ -52,9 +61,14 @@ def replay_record(
         tell("Each feeder is replayed alone, without the substation coordinator.")
     with record_folders(project, out, overwrite) as folders, ExitStack() as outcome:
         for setup, folder in folders.items():
+            control = as_recorded(setup.controller.control, setups[setup].folder)
+            if (learned := setups[setup].folder / IN_RECORD).exists():
+                shutil.copyfile(learned, folder / IN_RECORD)
             with (
                 threadpool_limits(1),
-                direct_loop(setup.feeder, setup.controller, folder, tell) as loop,
+                direct_loop(
+                    setup.feeder, replace(setup.controller, control=control), folder, tell
+                ) as loop,
             ):
                 outcome.enter_context(suppress(KeyboardInterrupt, RunError))  # the record says so
                 if "time.duration" not in changed and "time.step" not in changed:

@@ -15,6 +15,7 @@ from gridloop.scenario.build import trace_use
 from gridloop.scenario.case import Case
 from gridloop.scenario.user_files import class_file, user_files
 from gridloop.scenario.write import to_document
+from gridloop_federates.state.settings import StateSettings
 from gridloop_feeders.base.sections import Duration
 from gridloop_feeders.bundled import is_bundled
 from gridloop_feeders.inputs.settings import TraceSettings
@@ -34,6 +35,7 @@ def write_bundle(case: Case, folder: Path) -> Path:
     """Write `scenario.toml` and its files into `folder`, and return the path of the former."""
     folder.mkdir(parents=True, exist_ok=True)
     scenario, replace = case.scenario, msgspec.structs.replace
+    scenario = replace(scenario, state=StateSettings())  # that belongs to the site, not to one run
     if not is_bundled(scenario.feeder.model):  # a bundled name keeps its "synthetic" label
         (folder / "feeder.dss").write_text(case.world.script.text(), "utf-8")
         feeder = replace(scenario.feeder, model="feeder.dss", coordinates=None)

@@ -16,6 +16,7 @@ from gridloop_federates.settings import (
     RecordSettings,
     TimeSettings,
 )
+from gridloop_federates.state.settings import StateSettings
 from gridloop_feeders.base.sections import Section, doc
 from gridloop_feeders.inputs.settings import (
     BatterySettings,
@@ -45,6 +46,7 @@ class Scenario(Section, frozen=True, kw_only=True):
     mqtt: MqttSettings = MqttSettings()
     influxdb: InfluxSettings = InfluxSettings()
     record: RecordSettings = RecordSettings()
+    state: StateSettings = StateSettings()
     helics: HelicsSettings = HelicsSettings()
     external: ExternalSettings = ExternalSettings()
     equipment: Annotated[

@@ -13,6 +13,7 @@ from gridloop.results.expectations import Expectation, read_expectations
 from gridloop.scenario.case import Case
 from gridloop.scenario.equipment import chosen, is_shadow, keeps_the_wall_clock
 from gridloop.scenario.real_devices import RealDevices
+from gridloop.scenario.state_folder import orders_replace, state_folder
 from gridloop_controller.base.interfaces import Foresight
 from gridloop_controller.engine.engine import ControlSpec
 from gridloop_controller.engine.modes import certify, check_methods, opening_max_kw
@@ -68,8 +69,9 @@ def set_up(case: Case, member: str | None = None) -> Setup:
     _check_events(case, problems)
     _check_control(case, problems)
     real = RealDevices.of(case, problems)
+    folder, state_notes = state_folder(case, member, problems)
     problems.raise_any()
-    case = replace(case, notes=(*case.notes, *real.notes()))
+    case = replace(case, notes=(*case.notes, *real.notes(), *state_notes))
     link_events = [event for event in scenario.events if isinstance(event, LinkEvent)]
     delay_s = max((e.delay for e in link_events if isinstance(e, LinkDelay)), default=0.0)
     delay = delay_steps(delay_s, step_s)
@@ -84,6 +86,7 @@ def set_up(case: Case, member: str | None = None) -> Setup:
         meters=real.meters,
         link_events=link_events,
         seed=scenario.seed,
+        orders_replace=orders_replace(scenario),
         one_of_several=member is not None,
         loop_gain=None if certificate is None else float(certificate.loop_gain),
     )
@@ -110,7 +113,7 @@ def set_up(case: Case, member: str | None = None) -> Setup:
         influxdb=scenario.influxdb,
         run=manifest.run,
     )
-    connections = _connections(case, real, manifest, member)
+    connections = replace(_connections(case, real, manifest, member), state_folder=folder)
     return Setup(case, feeder, controller, connections, expectations, member, certificate)
 
 

@@ -6,6 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gridloop_controller.base.interfaces import Foresight
+from gridloop_controller.forecast.usual_day import UsualDayForecaster
+from gridloop_controller.loads.dispatch import Dispatcher
+from gridloop_controller.loads.planner import LoadPlanner
 from gridloop_feeders.base.errors import InputError
 from gridloop_feeders.model.trace import Trace
 from support.street import Loop, at, battery, car, street, write_trace
@@ -190,3 +194,20 @@ def test_bad_settings_are_refused(tmp_path, key, value):
 def test_a_feeder_with_nothing_to_schedule(tmp_path, mode):
     outlook = street(tmp_path, keys={"control.loads": mode}).run(1).control.outlook()
     np.testing.assert_array_equal(outlook.plan_kw, outlook.forecast_kw)
+
+
+def test_a_method_is_given_the_load_that_was_seen_and_the_cars_that_are_expected(tmp_path):
+    loop = street(tmp_path, [car()], load=[0.5] * 7, keys={"control.loads": "uncontrolled"})
+    loop.step()
+    grid, settings, (state,) = loop.grid, loop.case.scenario.control.plan, loop.states
+    at_23 = np.array([[23 * 3600.0], [7200], [10]])  # three hours into the run
+    past = dict(zip(("history_arrival_s", "history_stay_s", "history_kwh"), at_23, strict=True))
+    known = Foresight(**past, history_days=1)
+    forecaster = UsualDayForecaster(grid, known)
+    planner = LoadPlanner(grid, settings, known, forecaster, method=lambda horizon: horizon)
+    dispatcher = Dispatcher(grid, settings, planner)
+    horizon = planner(dispatcher.request(state, 0.0))
+    assert horizon.load_kw[0] == pytest.approx(205, rel=0.02)  # the model has twice that
+    expected, slot_h = horizon.expected, horizon.slot_s / 3600
+    assert expected.start * slot_h == pytest.approx([3], abs=0.1)
+    assert expected.energy * slot_h == pytest.approx([10])

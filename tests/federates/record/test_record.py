@@ -1,17 +1,23 @@
 import csv
 import io
 import json
+import shutil
+import threading
 from datetime import datetime
 
 import numpy as np
+import psutil
 import pyarrow as pa
 import pytest
 
 import gridloop
 from gridloop_federates.record import writer
 from gridloop_federates.record.csv_export import write_csv
+from gridloop_federates.record.summary import RunningSummary
 from gridloop_federates.record.tables import TABLES, RecordTable
+from gridloop_feeders.plant.chargers import Stay
 from support.loop import INVERTERS, assert_same_numbers, lab, values
+from support.servers import wait_until
 
 SAG = {"kind": "voltage_sag", "at": "20min", "duration": "20min", "source_pu": 0.96}
 TIGHT = {"feeder.voltage_limits_pu": [0.99, 1.02], "time.step": "20s", "events": [SAG]}
@@ -108,3 +114,49 @@ def test_what_is_not_a_record_or_a_table_is_explained(run, tmp_path):
         gridloop.Run(tmp_path)
     with pytest.raises(gridloop.InputError, match="Did you mean voltage_pu"):
         run.table("voltage")
+
+
+def test_the_steps_that_come_during_the_last_write_are_kept(tmp_path, monkeypatch):
+    flush, add, writing = writer.RecordWriter._flush, writer.RecordWriter.add, threading.Event()
+
+    def slow_flush(self):
+        flush(self)
+        if threading.current_thread().name == "record":
+            writing.set()
+            wait_until(lambda: self._closing)
+
+    def late_add(self, reading):
+        self._wake.set()
+        assert writing.wait(60)
+        add(self, reading)
+
+    monkeypatch.setattr(writer.RecordWriter, "_flush", slow_flush)
+    monkeypatch.setattr(writer.RecordWriter, "add", late_add)
+    made = gridloop.run(lab(tmp_path), tmp_path / "run", {"time.duration": "5min"}, direct=True)
+    assert made.summary["steps"] == len(made.table("head")) == 5
+
+
+def test_a_killed_run_is_not_taken_for_the_process_that_has_its_id_now(run, tmp_path):
+    copy, me = shutil.copytree(run.folder, tmp_path / "copy"), psutil.Process()
+    (copy / "summary.json").unlink()
+    for earlier_s, status in ((0, "running"), (60, "failed")):
+        process = {"pid": me.pid, "started": me.create_time() - earlier_s}
+        (copy / "progress.json").write_text(json.dumps({"process": process, "steps": 9}))
+        assert gridloop.Run(copy).summary["status"] == status
+
+
+def test_the_worst_nodes_come_first(run):
+    layout, worst = run.record.layout, run.summary["worst_nodes"]
+    pu = values(run, "voltage_pu")[:, layout.served]
+    minutes = ((pu < 0.99) | (pu > 1.02)).sum(axis=0) / 3
+    expected = sorted(minutes[minutes > 0], reverse=True)[:10]
+    assert [row["minutes_outside"] for row in worst] == pytest.approx(expected, abs=0.4)
+    assert worst[0]["node"] == layout.nodes[layout.served[minutes.argmax()]]
+
+
+def test_what_the_cars_lack_is_added_up(run):
+    summary = RunningSummary(run.record.layout)
+    for delivered_kwh, left_s in ((10, 9.0), (7, 9.0), (8, 9.0), (1, None)):
+        summary.add_stay(Stay("car", 0, 9, 10, delivered_kwh, left_s))
+    names = ("cars_served", "cars_short", "cars_plugged_in", "ev_short_kwh")
+    assert [summary.figures()[name] for name in names] == [1, 2, 1, 5]

@@ -35,7 +35,6 @@ _LEAST_LIFETIME_S = 3.0  # OCPP counts whole seconds, and the renewal must come 
 _REVIEW_S = (0.05, 0.5)  # twice a step, within these bounds
 _SAVE_S = 10.0
 _HANDING_BACK_S = 1.5
-_STATE = "ocpp"
 
 
 class CentralSystem:
@@ -62,7 +61,7 @@ class CentralSystem:
             for name, connectors in by_name.items()
         }
         self._station_of = [self._stations[parse_charger_url(k.entry.url)[0]] for k in links]
-        if (kept := self._store.read(_STATE, saved.Saved)) is not None:
+        if (kept := self._store.read(saved.NAME, saved.Saved)) is not None:
             self._ids.last = kept.last_transaction
             saved.restore(self._connectors, kept, terms.layout, time.perf_counter())
         self._server = Server(terms.ocpp, self._stations)
@@ -181,7 +180,7 @@ class CentralSystem:
         if content != self._saved[1] or (len(cars) and now - self._saved[0] >= _SAVE_S):
             self._saved = now, content
             sessions = saved.save(self._connectors, seen.state, self._terms.layout)
-            self._store.write(_STATE, saved.Saved(self._ids.last, sessions))
+            self._store.write(saved.NAME, saved.Saved(self._ids.last, sessions))
 
 
 def _site_volts(link: Link[EquipmentEntry], volts: float) -> float:

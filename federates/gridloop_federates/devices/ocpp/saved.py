@@ -1,7 +1,7 @@
 """The sessions that outlive a restart."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import UTC, datetime
 
 import msgspec
@@ -9,9 +9,11 @@ import msgspec
 from gridloop_federates.devices.ocpp.connector import Connector, Session
 from gridloop_federates.devices.ocpp.payloads import wall_s
 from gridloop_federates.messages.layout import Layout
+from gridloop_federates.state.sessions import LEAST_KWH, session_note
+from gridloop_federates.state.store import StateStore
 from gridloop_feeders.model.signals import Measurement
 
-_LEAST_KWH = 1e-6  # an announcement of no energy would mean that the car has left
+NAME = "ocpp"  # in the store
 _LATE_STAY_S = 900.0  # for a car whose departure passed while we were down
 
 
@@ -48,6 +50,14 @@ def save(
     }
 
 
+def notes(store: StateStore, chargers: Collection[str]) -> Iterator[str]:
+    """Say what a central system for these chargers will take up, before it starts."""
+    saved = store.read(NAME, Saved)
+    for name, kept in saved.sessions.items() if saved else ():
+        fate = "goes on" if name in chargers else "is dropped: that is no longer a charger on OCPP"
+        yield session_note(name, kept.remaining_kwh, fate)
+
+
 def restore(connectors: Sequence[Connector], saved: Saved, layout: Layout, now: float) -> None:
     for connector in connectors:
         if (kept := saved.sessions.get(connector.device.id)) is not None:
@@ -55,6 +65,6 @@ def restore(connectors: Sequence[Connector], saved: Saved, layout: Layout, now: 
             session = Session(kept.transaction, began_s, heard=False, guessed=kept.guessed)
             departure_s = kept.departure.timestamp() - layout.start.timestamp()
             departure_s = departure_s if departure_s > layout.step_s else _LATE_STAY_S
-            connector.resume(session, departure_s, max(kept.remaining_kwh, _LEAST_KWH), now)
+            connector.resume(session, departure_s, max(kept.remaining_kwh, LEAST_KWH), now)
             connector.meter.register_kwh = kept.register_kwh
             connector.lose_sight()

@@ -25,6 +25,8 @@ def main(scenario: options.Scenario, sets: options.Sets = None) -> None:
         )
         for note in setup.case.notes:
             out.print(f"Note: {note}")
+        if setup.connections.state_folder is not None:
+            out.print(f"State: {setup.connections.state_folder}")
         if setup.certificate is not None:
             out.print(setup.certificate.describe())
     out.print(
