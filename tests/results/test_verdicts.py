@@ -120,7 +120,8 @@ def test_plans_are_counted(tmp_path, monkeypatch):
     made = run(tmp_path)
     assert [made.summary[f"plans_{what}"] for what in ("adopted", "late", "failed")] == [4, 1, 0]
     assert made.passed
-    assert all(figure_of(made.summary, name) is not None for name in FIGURES)
+    simulated = [name for name in FIGURES if not name.startswith("equipment_")]
+    assert all(figure_of(made.summary, name) is not None for name in simulated)
 
 
 def test_plans_add_up_over_a_restart():

@@ -198,9 +198,8 @@ class Charger(Peer):
         at_s = self.now_s() - age_s
         readings = [{"timestamp": stamp(at_s), "sampledValue": sampled}]
         if self.old:
-            self.call(
-                "MeterValues", connectorId=1, transactionId=self.transaction, meterValue=readings
-            )
+            during = {} if self.transaction is None else {"transactionId": self.transaction}
+            self.call("MeterValues", connectorId=1, meterValue=readings, **during)
         else:
             self.event("Updated", "MeterValuePeriodic", at_s=at_s, meterValue=readings)
 

@@ -24,8 +24,8 @@ _SCALAR_TABLES = {
 _VECTOR_TABLES = ("voltage_pu", "taps", "capacitors", "available_kw", "battery_kwh", "loading_pu")
 _LOOP_COLUMNS = ["latency_ms", "lateness_ms", "missed"]
 # These come from the log of inputs, which a run in lockstep does not need and does not keep.
-_LOGGED_TABLES = ("setpoint_kw", "setpoint_kvar", "readings", "reading_age_s")
-TABLES = (*_VECTOR_TABLES, "device_kw", "device_kvar", *_SCALAR_TABLES, "loop", *_LOGGED_TABLES)
+LOGGED_TABLES = ("setpoint_kw", "setpoint_kvar", "readings", "reading_age_s")
+TABLES = (*_VECTOR_TABLES, "device_kw", "device_kvar", *_SCALAR_TABLES, "loop", *LOGGED_TABLES)
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,10 @@ class RecordTable:
             remedy = f"Did you mean {close}? " if close else ""
             remedy += f"The tables are {', '.join(TABLES)}."
             what = f"there is no table {self.name!r}."
+            raise InputError(problem(self.record.folder, None, what, remedy))
+        if self.name in LOGGED_TABLES and next(self.record.input_log(), None) is None:
+            what = f"this run kept no tape, which the table {self.name} comes from."
+            remedy = "Only a paced run or one with equipment keeps it, with record.replay = true."
             raise InputError(problem(self.record.folder, None, what, remedy))
 
     @property
@@ -71,7 +75,7 @@ class RecordTable:
             for batch in record.loop_batches() if name == "loop" else record.batches(sources):
                 columns = [batch[source].to_numpy(zero_copy_only=False) for source in sources]
                 yield batch["step"].to_numpy(), np.column_stack(columns)
-        elif name in _LOGGED_TABLES:
+        elif name in LOGGED_TABLES:
             for step, outside in map(input_log.unpack, record.input_log()):
                 yield np.array([step]), _logged(step, outside, record.layout, name)[None]
         elif name == "loading_pu" and not self.columns:

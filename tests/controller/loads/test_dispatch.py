@@ -209,5 +209,5 @@ def test_a_method_is_given_the_load_that_was_seen_and_the_cars_that_are_expected
     horizon = planner(dispatcher.request(state, 0.0))
     assert horizon.load_kw[0] == pytest.approx(205, rel=0.02)  # the model has twice that
     expected, slot_h = horizon.expected, horizon.slot_s / 3600
-    assert expected.start * slot_h == pytest.approx([3], abs=0.1)
+    assert expected.start * slot_h == pytest.approx([3.5], abs=0.1)  # the middle of its hour
     assert expected.energy * slot_h == pytest.approx([10])

@@ -14,7 +14,7 @@ import gridloop
 from gridloop_federates.record import writer
 from gridloop_federates.record.csv_export import write_csv
 from gridloop_federates.record.summary import RunningSummary
-from gridloop_federates.record.tables import TABLES, RecordTable
+from gridloop_federates.record.tables import LOGGED_TABLES, TABLES, RecordTable
 from gridloop_feeders.plant.chargers import Stay
 from support.loop import INVERTERS, assert_same_numbers, lab, values
 from support.servers import wait_until
@@ -86,7 +86,13 @@ def test_a_killed_runs_record_opens_up_to_its_last_whole_block(tmp_path, monkeyp
     assert gridloop.Run(run.folder).summary["status"] == "failed"
 
 
-@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize("name", LOGGED_TABLES)
+def test_a_table_that_was_not_kept_is_not_given_as_empty(run, name):
+    with pytest.raises(gridloop.InputError, match="kept no tape"):
+        run.table(name)
+
+
+@pytest.mark.parametrize("name", [name for name in TABLES if name not in LOGGED_TABLES])
 def test_csv_holds_the_table(run, name):
     write_csv(RecordTable(run.record, name), file := io.BytesIO())
     header, *rows = csv.reader(io.StringIO(file.getvalue().decode()))
