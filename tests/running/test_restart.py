@@ -115,7 +115,7 @@ plant = "field"
 [time]
 start = "now"
 step = "100ms"
-duration = "20min"
+duration = "forever"
 [ev]
 chargers = "chargers.csv"
 [control]
