@@ -8,7 +8,8 @@ from gridloop.cli import options
 
 _TABLES = (
     "voltage_pu, device_kw, device_kvar, taps, head, inputs, available_kw, battery_kwh, "
-    "capacitors, plan, plant or loop."
+    "capacitors, loading_pu, plan, plant, loop, setpoint_kw, setpoint_kvar, readings or "
+    "reading_age_s."
 )
 
 
