@@ -9,6 +9,8 @@ from gridloop_federates.devices.sunspec.interface import Control, Curve, Value
 
 _DEADBAND_PU = 0.001  # for the voltages of a curve
 _RESPONSE_SHARE = 0.2  # and for its response time
+# A device that refuses is planned around, which withdraws the order. It is asked again after this.
+_RETRY_S = 60.0
 
 
 @dataclass(frozen=True)
@@ -20,10 +22,12 @@ class Pacing:
 
 
 class Channel:
-    def __init__(self, controls: list[Control], pacing: Pacing, toggle: bool) -> None:
-        self._controls, self._pacing, self.toggle = list(controls), pacing, toggle
+    def __init__(self, pacing: Pacing, toggle: bool) -> None:
+        self._pacing, self.toggle = pacing, toggle
+        self.controls: list[Control] = []
         self.held: Value | None = None  # what the device has accepted and still holds
-        self.refusal: str | None = None
+        self.refusal: str | None = None  # of the order that is wanted now
+        self._last_refusal = (-math.inf, "")
         self.reverts = True
         self._touched = False  # a write may have got through, so a release is owed
         self._tried_at = self._changed_at = -math.inf
@@ -49,23 +53,27 @@ class Channel:
             wanted, changed = self.held, False
         self._touched, self._tried_at, refusals = True, now, []
         self._changed_at = now if changed else self._changed_at
-        for _ in range(len(self._controls)):
+        for _ in range(len(self.controls)):
             try:
-                self.reverts = await self._controls[0].write(
+                self.reverts = await self.controls[0].write(
                     wanted, self._pacing.timer_s, self.toggle and changed
                 )
             except Refusal as refusal:
                 refusals.append(str(refusal))
-                self._controls.append(self._controls.pop(0))
+                self.controls.append(self.controls.pop(0))
             else:
-                self.held, self.refusal = wanted, None
+                self.held, self.refusal, self._last_refusal = wanted, None, (-math.inf, "")
                 return
-        self.held, self.refusal = None, refusals[0]
+        self.held, self.refusal, self._last_refusal = None, refusals[0], (now, refusals[0])
+
+    def recent_refusal(self, now: float) -> str | None:
+        refused_at, text = self._last_refusal
+        return self.refusal or (text if now < refused_at + _RETRY_S else None)
 
     async def release(self) -> None:
         if self._touched:
             with suppress(Refusal):  # its timer still ends the order
-                await self._controls[0].release()
+                await self.controls[0].release()
         self.held, self.refusal, self._touched = None, None, False
 
     def write_again(self) -> None:

@@ -26,6 +26,7 @@ _REQUEST_S = 3.0
 _SHARED_REQUEST_S = 1.0
 _RELEASE_S = 2.5
 _AFTER_ERROR_S = 5.0
+_CANCEL_AGAIN_S = 0.05
 _NOTHING = Readings(math.nan)
 
 
@@ -108,9 +109,9 @@ class SunSpecClient:
             driver.tell(order_for(link, self._terms, setpoints, sun_kw), max(own_until, until))
 
     async def _stop(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.wait(self._tasks)
+        # In Python 3.11, a request whose answer has just come swallows its task's cancellation.
+        while running := [task for task in self._tasks if task.cancel()]:
+            await asyncio.wait(running, timeout=_CANCEL_AGAIN_S)
         releases = [asyncio.create_task(driver.release()) for driver in self._drivers]
         await asyncio.wait(releases, timeout=_RELEASE_S)
         for connection in self._connections.values():

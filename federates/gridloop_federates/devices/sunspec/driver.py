@@ -65,7 +65,7 @@ class Driver:
         self._found = False
         self._channels: dict[Quantity, Channel] = {}
         self._watched = {q: Obedience(link.device.rating, entry.settling_time) for q in _WORDS}
-        self._order, self._until, self._untold = Order(), -math.inf, list[Quantity]()
+        self._order, self._until, self._untold = Order(), -math.inf, set[Quantity]()
         self._woken = asyncio.Event()
         self._slow_readings, self._took_s = 0, 0.0
         self._began = time.perf_counter()
@@ -136,22 +136,19 @@ class Driver:
         ours = Readings(kw, kvar, read.pu, read.available_kw, read.stored_kwh)
         self.latest, self.fault = (now, ours), None
         self._watch(now, ours)
-        self._conduct = self._judge_conduct()
+        self._conduct = self._judge_conduct(now)
 
     def _adopt(self, device: ModbusDevice) -> None:
         """A control that is still there is kept, for it knows the device's own settings."""
         before, self._device, self._found = self._device, device, True
+        same = before and (before.chain, before.ratings) == (device.chain, device.ratings)
+        earlier, self._channels, self._untold = self._channels, {}, set()
         for quantity, controls in device.controls.items():
-            same = before and [c.name for c in before.controls.get(quantity, ())] == [
-                c.name for c in controls
-            ]
-            if same and quantity == "curve":
-                self._channels[quantity].write_again()
-            else:
-                self._channels[quantity] = Channel(
-                    controls, self._pacing, self.link.entry.toggle_enable
-                )
-        self._channels = {q: each for q, each in self._channels.items() if q in device.controls}
+            channel = earlier.get(quantity) or Channel(self._pacing, self.link.entry.toggle_enable)
+            if not same or {c.name for c in channel.controls} != {c.name for c in controls}:
+                channel.controls = list(controls)
+            channel.write_again()
+            self._channels[quantity] = channel
 
     def _wanted(self, now: float) -> dict[Quantity, Value]:
         """Return what is to be in force, within the device's ratings and with its signs."""
@@ -186,7 +183,8 @@ class Driver:
             return
         wanted = self._wanted(time.perf_counter())
         # With no order of its own, a device gives no vars: that it cannot be told so is no fault.
-        self._untold = [
+        # One that was asked stays marked, or its alarm would clear once it is planned around.
+        self._untold |= {
             quantity
             for quantity, value in wanted.items()
             if quantity not in self._channels
@@ -194,7 +192,7 @@ class Driver:
                 quantity == "max_kw"
                 or (isinstance(value, float) and abs(value) > self._pacing.deadband)
             )
-        ]
+        }
         for quantity, channel in sorted(self._channels.items(), key=lambda item: item[0] in wanted):
             if (now := time.perf_counter()) < channel.due(value := wanted.get(quantity)):
                 continue
@@ -232,17 +230,18 @@ class Driver:
                 channel.toggle = True  # some take a new order only when it is enabled anew
                 channel.write_again()
 
-    def _judge_conduct(self) -> list[Trouble]:
+    def _judge_conduct(self, now: float) -> list[Trouble]:
         found: dict[TroubleKind, str] = {}
         if self._slow_readings > 1:
             found["slow"] = f"takes {self._took_s:.1f} s to give a reading"
-        for quantity in self._untold:
+        for quantity in sorted(self._untold):
             found["refused"] = f"has no point through which to set its {_WORDS[quantity]}"
         for quantity, channel in self._channels.items():
             what, unit = _WORDS[quantity], "kvar" if quantity in ("kvar", "curve") else "kW"
-            if channel.refusal and not (quantity == "curve" and "kvar" in self._channels):
+            refusal = channel.recent_refusal(now)
+            if refusal and not (quantity == "curve" and "kvar" in self._channels):
                 found["refused"] = (
-                    f"does not take its {what}: {channel.refusal}. Writes may be locked in its menu"
+                    f"does not take its {what}: {refusal}. Writes may be locked in its menu"
                 )
             if (fault := self._watched[quantity].fault) is not None:
                 reversed_ = quantity != "max_kw" and fault[0] * fault[1] < 0

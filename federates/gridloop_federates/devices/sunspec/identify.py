@@ -36,7 +36,9 @@ async def identify(unit: Unit, link: Link[EquipmentEntry]) -> ModbusDevice:
     )
     if curves := await curve_controls(models, ratings, percent_per_pu):
         controls["curve"] = curves
-    return ModbusDevice(reader, ratings, controls)
+    return ModbusDevice(
+        reader, ratings, controls, tuple((m.id, m.address) for m in models.values())
+    )
 
 
 def by_id(models: list[Model]) -> dict[int, Model]:

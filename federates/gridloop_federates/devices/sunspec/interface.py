@@ -55,3 +55,4 @@ class ModbusDevice:
     reader: Reader
     ratings: Ratings
     controls: dict[Quantity, list[Control]] = field(default_factory=dict)  # the best first
+    chain: tuple[tuple[int, int], ...] = ()  # the id and the address of each model
