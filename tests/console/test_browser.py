@@ -29,6 +29,7 @@ from support.console import (
     written,
 )
 from support.servers import Mosquitto, wait_until
+from support.sunspec import Device, field_yard, series_700, served
 
 pytestmark = pytest.mark.xdist_group("browser")  # one browser and one live run serve them all
 
@@ -134,7 +135,17 @@ def test_the_slider_shows_the_records_values(browser, run, record_url):
             assert_page_equals_record(page, run, step)
             expect(page.locator("#risk-count")).to_have_text(at_risk)
         expect(page.locator("#synthetic")).to_be_visible()
-        expect(page.locator("#safe")).to_be_hidden()
+        for tag in ("#safe", "#field", "#shadow"):
+            expect(page.locator(tag)).to_be_hidden()
+
+
+def test_a_field_run_in_shadow_is_marked(browser, tmp_path):
+    with served(Device(series_700())) as server:
+        scenario = field_yard(tmp_path, equipment=[{"device": "roof", "url": server.url}])
+        run = gridloop.run(scenario, tmp_path / "out", {"time.duration": "300ms"}, direct=True)
+    with serve_console(None, None, record=run.folder) as url, visit(browser, url) as page:
+        expect(page.locator("#field")).to_be_visible()
+        expect(page.locator("#shadow")).to_be_visible()
 
 
 def test_names_like_html_stay_text(browser, record_url):

@@ -20,7 +20,7 @@ def scene(run: str, layout: Layout) -> dict[str, Any]:
     copied = (
         *("name", "step_s", "steps", "buses", "bus_distance_km", "source_bus", "branches", "nodes"),
         *("node_bus", "served", "estimated", "regulators", "inverters", "batteries", "chargers"),
-        *("synthetic", "rated"),
+        *("synthetic", "rated", "field", "shadow"),
     )
     return {
         "run": run,

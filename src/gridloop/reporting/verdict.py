@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from gridloop.reporting.digest import Digest
 from gridloop.reporting.wording import counted, duration, number
-from gridloop.results.caveats import guessed
+from gridloop.results.caveats import EQUIPMENT_FAULTS, guessed, real_world
 from gridloop_controller.operator.alarms import LOADING_HYSTERESIS_PU
+from gridloop_feeders.base.names import listing
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Judgement:
 def judge(run: Digest) -> Judgement:
     findings = [
         *_ending(run),
+        *_equipment(run),
         *_supply(run),
         *_voltage(run),
         *_loading(run),
@@ -84,6 +86,7 @@ def caveats(runs: Sequence[Digest]) -> list[str]:
 def _caveats(run: Digest) -> Iterator[str]:
     for feeder in run.feeders:
         layout = feeder.record.layout
+        yield from real_world(layout)
         if layout.synthetic:
             yield f"These inputs are synthetic, not measured: {', '.join(layout.synthetic)}."
         if feeder.record.manifest.perfect_forecast:
@@ -123,7 +126,19 @@ def _voltage(run: Digest) -> Iterator[Finding]:
         text = f"Voltage left {limits}{worst}, and ranged from {reached}."
         yield Finding(False, text, f"{number(minutes)} node-minutes outside the limits")
     else:
-        yield Finding(True, f"Voltage stayed within {limits} at every served node ({reached}).")
+        nodes = "measured" if run.layout.field else "served"
+        yield Finding(True, f"Voltage stayed within {limits} at every {nodes} node ({reached}).")
+
+
+def _equipment(run: Digest) -> Iterator[Finding]:
+    for key, what in EQUIPMENT_FAULTS.items():
+        if names := [
+            feeder.qualified(name)
+            for feeder in run.feeders
+            for name in feeder.summary.get("equipment", {}).get(key, ())
+        ]:
+            text = f"These devices or meters {what}: {listing(names)}."
+            yield Finding(False, text, f"{counted(len(names), 'device')} {what}")
 
 
 def _supply(run: Digest) -> Iterator[Finding]:

@@ -93,7 +93,8 @@ class ModelDrive:
         if kind and self._scenario.solar.shapes:
             self._require("solar", kind, *["load", "battery", "other"] * self._own)
         if kind is None or not self._names("solar", kind):
-            return _steady(np.append(steady_sun, np.ones(added)))
+            trace, notes = _steady(np.append(steady_sun, np.ones(added)))
+            return trace, [] if self._scenario.feeder.plant == "field" else notes
         shapes = list(self._found.shapes)
         shape_of = np.append(self._found.inverters[kind], np.full(added, -1))
         commonest = np.bincount(shape_of[shape_of >= 0]).argmax()

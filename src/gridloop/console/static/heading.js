@@ -48,6 +48,7 @@ export function drawHeading() {
   write($("clock"), frame ? `${day(scene, frame.time_s)} ${second(scene, frame.time_s)}` : "");
   $("synthetic").hidden = !scene?.synthetic.length;
   $("synthetic").title = `Invented, not measured: ${scene?.synthetic.join(", ")}`;
+  for (const mode of ["field", "shadow"]) $(mode).hidden = !scene?.[mode];
   const unseen = live ? (frame?.alarms.filter((alarm) => !alarm.acknowledged).length ?? 0) : 0;
   document.title = `${unseen ? `(${unseen}) ` : ""}${scene ? `${scene.name} · ` : ""}gridloop`;
   if (frame) {
