@@ -38,6 +38,7 @@ def test_it_is_controlled_until_kill_9_and_the_record_replays(tmp_path):
     port = on_free_ports(folder := tmp_path / "example")
     feeder = ("run", folder / "feeder.toml", "--direct", *sets(FAST))
     keys = FAST | {"control.setpoint_lifetime": f"{4 * LIFETIME_S}s", "ocpp.fallback_kw": 15}
+    keys["control.loads"] = "uncontrolled"  # a plan would depend on the time of day
     controller = ("run", folder / "controller.toml", "--direct", *sets(keys))
     with (
         Running(*feeder, out=tmp_path / "feeder") as plant,
@@ -45,7 +46,8 @@ def test_it_is_controlled_until_kill_9_and_the_record_replays(tmp_path):
     ):
         plant.advance(1), control.advance(1)
         wait_until(lambda: latest(plant, "voltage_pu", "farm.1") < 1.05)
-        wait_until(lambda: 4 < latest(plant, "device_kw", "van") < 14)
+        plant.wait_for_event("outside_order", count=4)  # all of its devices
+        wait_until(lambda: latest(control, "device_kw", "bay") > 21)
         wait_until(lambda: latest(control, "device_kvar", "solar-farm") > 300)
         inverter = SunSpecModbusClientDeviceTCP(1, "127.0.0.1", port, timeout=30)
         inverter.scan()

@@ -126,8 +126,8 @@ def _voltage(run: Digest) -> Iterator[Finding]:
         text = f"Voltage left {limits}{worst}, and ranged from {reached}."
         yield Finding(False, text, f"{number(minutes)} node-minutes outside the limits")
     else:
-        nodes = "measured" if run.layout.field else "served"
-        yield Finding(True, f"Voltage stayed within {limits} at every {nodes} node ({reached}).")
+        which = "measured" if run.layout.field else "served"
+        yield Finding(True, f"Voltage stayed within {limits} at every {which} node ({reached}).")
 
 
 def _equipment(run: Digest) -> Iterator[Finding]:
