@@ -1,10 +1,11 @@
 """A field controller with 500 SunSpec inverters and 500 charge points: deadlines and memory.
 
-    python benchmarks/equipment.py [--steps 120] [--speed 1] [--devices 500]
+    python benchmarks/equipment.py [--steps 120] [--speed 1] [--lifetime 5s] [--devices 500]
 
 A second gridloop on the same machine emulates the synthetic feeder, with a TCP connection for each
 device. Steps are of 1 s. With `--speed`, the controller steps faster, but the devices are still
-read once a second and keep an order for 5 s, the defaults at real time. `--steps 3600` is an hour.
+read once a second. The inverters' lifetime of 5 s is the default at this step, and the chargers
+keep theirs of 60 s. `--steps 3600` is an hour.
 """
 
 import argparse
@@ -52,7 +53,7 @@ def feeder_model(houses: int) -> str:
     return "\n".join([*lines, "Set voltagebases=[12.47 0.4]", "Calcvoltagebases", ""])
 
 
-def write_scenarios(folder: Path, houses: int, steps: int, speed: float) -> None:
+def write_scenarios(folder: Path, houses: int, steps: int, speed: float, lifetime: str) -> None:
     tables = {
         "inverters": ("id,at_load,kw,kva", "roof{0},house{0},10,11"),
         "chargers": ("id,at_load,max_kw", "bay{0},house{0},11"),
@@ -85,7 +86,7 @@ def write_scenarios(folder: Path, houses: int, steps: int, speed: float) -> None
         "ev": {"chargers": "chargers.csv"},
         "control": {"loads": "flatten", "voltage": "coordinated", "shadow": False},
         "ocpp": {"listen": f"127.0.0.1:{central}", "energy_kwh": 40, "stay": "8h"},
-        "equipment": [each | {"poll": "1s", "lifetime": "5s"} for each in inverters]
+        "equipment": [each | {"poll": "1s", "lifetime": lifetime} for each in inverters]
         + [{"device": bay, "url": f"ocpp://{bay}/1"} for bay in bays],
     }
     for name, scenario in (("emulator", emulator), ("controller", controller)):
@@ -144,6 +145,9 @@ def describe(run: gridloop.Run, devices: int) -> None:
         f"{len(equipment['troubled'])} raised an alarm, and {written} were sent "
         f"{summary['equipment_writes']} orders in all"
     )
+    kw = run.table("device_kw")  # by day, only a silent inverter counts as giving nothing
+    silent = np.array([kw[name].to_numpy() == 0 for name in run.record.layout.inverters.ids])
+    print(f"Inverters with no current reading: {silent.mean():.2%} of device-steps")
     if alarms := [event for event in run.events() if event.kind == "alarm"]:
         print(f"The last alarm, at step {alarms[-1].step}: {alarms[-1].text}")
 
@@ -152,12 +156,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=120)
     parser.add_argument("--speed", type=float, default=1.0)
+    parser.add_argument("--lifetime", default="5s", help="of an inverter's order")
     parser.add_argument("--devices", type=int, default=500, help="of each protocol")
     parser.add_argument("--keep", type=Path, help="a new folder for the scenarios and records")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         (folder := given.keep or Path(scratch)).mkdir(exist_ok=True)
-        write_scenarios(folder, given.devices, given.steps, given.speed)
+        write_scenarios(folder, given.devices, given.steps, given.speed, given.lifetime)
         measure(folder, given.steps / given.speed)
         describe(gridloop.Run(folder / "controller"), 2 * given.devices)
 

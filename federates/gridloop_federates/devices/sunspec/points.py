@@ -87,7 +87,10 @@ def span_of(points: Points, names: Iterable[str]) -> tuple[int, int]:
 
 
 def unpack(kind: str, words: Sequence[int]) -> float:
-    value: float = struct.unpack(f">{_TYPES[kind][0]}", struct.pack(f">{len(words)}H", *words))[0]
+    code = _TYPES[kind][0]
+    if code in "hH":  # nearly every point, and several times faster
+        return words[0] - 0x10000 if code == "h" and words[0] >= 0x8000 else words[0]
+    value: float = struct.unpack(f">{code}", struct.pack(f">{len(words)}H", *words))[0]
     return value
 
 
@@ -118,9 +121,12 @@ class Frame:
 
     def words_of(self, name: str) -> list[int] | None:
         point = self.points.get(name)
-        if point is None or point.offset < self.first or point.end > self.first + len(self.words):
+        if (
+            point is None
+            or not 0 <= (at := point.offset - self.first) <= len(self.words) - point.size
+        ):
             return None
-        return self.words[point.offset - self.first : point.end - self.first]
+        return self.words[at : at + point.size]
 
     def raw(self, name: str) -> float | None:
         """Return a point as it is held, or None if the device does not have it."""

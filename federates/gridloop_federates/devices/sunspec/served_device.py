@@ -77,7 +77,16 @@ class ServedDevice:
         self._shown: Terminals | None = None
         self._given_wh = self._taken_wh = self._curve_kvar = 0.0
         self._ordered = False  # whether anything was ever written
-        self.order = (math.nan, math.nan, math.nan)  # a row of `outside_orders`
+        self._order = (math.nan, math.nan, math.nan)
+        self._outdated = False  # an order takes several writes, and is worked out once
+
+    @property
+    def order(self) -> tuple[float, float, float]:
+        """A row of `outside_orders`."""
+        if self._outdated:
+            self._decide()
+            self._outdated = False
+        return self._order
 
     def advance(self, terminals: Terminals, step_s: float) -> None:
         self._now, watt_hours = terminals, terminals.kw * step_s / 3.6
@@ -89,13 +98,12 @@ class ServedDevice:
             self._curve_kvar += share * (self._on_curve(terminals) - self._curve_kvar)
         else:
             self._curve_kvar = terminals.kvar
-        if self._ordered:
-            self._decide()
+        self._outdated = self._ordered
 
     def expire(self, now: float) -> None:
         for control in [control for control, end in self._ends.items() if end <= now]:
             self._revert(control)
-            self._decide()
+            self._outdated = True
 
     def before_read(self, now: float) -> None:
         self.expire(now)
@@ -123,8 +131,7 @@ class ServedDevice:
             self._frames[705].set("AdptCrvRslt", _COMPLETED if self._adopt(curve) else _FAILED)
         for control in dict.fromkeys(filter(None, (_control_of(*each) for each in written))):
             self._restart(control, now)
-        self._ordered = True
-        self._decide()
+        self._ordered = self._outdated = True
         return None
 
     def _value(self, model: int, name: str) -> float:
@@ -170,11 +177,11 @@ class ServedDevice:
         points, frame = self._points(curve), self._frames[705]
         if len(points) < 2 or any(a[0] > b[0] for a, b in pairwise(points)):
             return False
-        for name in frame.points:
-            if name.startswith("Crv[1].") and not name.endswith("ReadOnly"):
-                value = frame.get(name.replace("Crv[1]", f"Crv[{curve}]"))
-                if value is not None:
-                    frame.set(name, value)
+        first, second, source = (
+            frame.points[f"Crv[{number}].ActPt"].offset - frame.first for number in (1, 2, curve)
+        )
+        self.words[first:second] = self.words[source : source + second - first]
+        frame.set("Crv[1].ReadOnly", 1)
         return True
 
     def _on_curve(self, terminals: Terminals) -> float:
@@ -205,15 +212,15 @@ class ServedDevice:
             given_kw = value(704, "WSet") / 1e3 if value(704, "WSetMod") else given_kw
             kw = min(max(self._kw_sign * given_kw, -most_kw), most_kw)
         if self._link.device.kind == "battery":
-            self.order = (kw if value(703, "ES") else 0.0, math.nan, math.nan)
+            self._order = (kw if value(703, "ES") else 0.0, math.nan, math.nan)
         elif not value(703, "ES"):
-            self.order = (math.nan, 0.0, 0.0)
+            self._order = (math.nan, 0.0, 0.0)
         else:
             limits = [max(-kw, 0)] if "WSet" in self._ends else []
             limits += [most_kw] if value(702, "WMax") < value(702, "WMaxRtg") else []
             if "WMaxLimPct" in self._ends:
                 limits.append(value(704, "WMaxLimPct") / 100 * most_kw)
-            self.order = (math.nan, min(limits, default=math.nan), self._ordered_kvar())
+            self._order = (math.nan, min(limits, default=math.nan), self._ordered_kvar())
 
     def _ordered_kvar(self) -> float:
         """Of the three ways to set vars, the one that was written last counts."""
