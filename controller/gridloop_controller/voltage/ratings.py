@@ -14,6 +14,7 @@ _THROUGH = 0.2  # an inverter is behind a rating if this share of its power pass
 _WATCHED = 0.1  # of a rating: with less solar behind it, the inverters cannot matter
 _NEAR = 0.9  # of a rating: vars are limited from here on, so that the limit does not chatter
 _LEAST_VARS = 0.3  # of a rating: these cost under 5% of the export that it can carry
+_OWED_VARS = 0.48  # of the export: a power factor of 0.9, as IEEE 1547 category B must reach
 _TAPER = 10.0  # an overload's allowance shrinks over about the last tenth of the warming
 
 
@@ -119,7 +120,11 @@ class RatingGuard:
         limit = self._normal_kva
         sunny_kw = np.maximum(np.abs(self._behind_kw) - facing * dark_kw, 0)
         spare_kvar = np.sqrt(np.maximum(limit**2 - sunny_kw**2, (_LEAST_VARS * limit) ** 2))
-        spare_kvar = np.where(sunny_kw > 0, spare_kvar - facing * (kvar - own_kvar), np.inf)
+        # While a transformer is cold, an export that fills that rating still gets its own vars.
+        others_kvar = facing * (kvar - own_kvar)
+        cold_kvar = np.sqrt(np.maximum(self._limit_kva**2 - sunny_kw**2, 0))
+        owed_kvar = np.minimum(_OWED_VARS * sunny_kw, cold_kvar - others_kvar)
+        spare_kvar = np.where(sunny_kw > 0, np.maximum(spare_kvar - others_kvar, owed_kvar), np.inf)
         # Under an import, only the vars that add to it are limited.
         binds = (facing * kw > 0) & (np.hypot(kw, kvar) > _NEAR * limit) & (kvar * own_kvar > 0)
         left_kvar = np.sqrt(np.maximum(limit**2 - kw**2, 0)) - np.sign(own_kvar) * (kvar - own_kvar)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gridloop
+from gridloop_controller.voltage.ratings import RatingGuard
 from support.loop import values
 from support.street import battery, street, write_table
 
@@ -76,6 +77,21 @@ def test_vars_do_not_crowd_the_export_out_of_a_rating(tmp_path):
     run = sunny(tmp_path, {"feeder.voltage_limits_pu": [0.9, 1.015]})
     assert 10 < values(run, "device_kvar")[-1, 0] < 0.4 * 50
     assert loading(run).max() < 1.06
+
+
+def test_a_cold_transformer_allows_vars_beside_an_export_that_fills_it(tmp_path, monkeypatch):
+    review, allowed_kvar = RatingGuard.review, []
+
+    def watched(self, measurement):
+        review(self, measurement)
+        allowed_kvar.append(self.max_kvar[0])
+
+    monkeypatch.setattr(RatingGuard, "review", watched)
+    less = write_table(tmp_path / "65.csv", [{"id": "pv", "at_load": "homes", "kw": 65, "kva": 99}])
+    sunny(tmp_path, {"solar.inverters": less}, rating="")
+    # The homes take 10 kW. Once it is warm, 0.3 of its 49.5 kVA is left.
+    assert allowed_kvar[10] == pytest.approx(0.48 * 55, rel=0.05)
+    assert allowed_kvar[-1] == pytest.approx(0.3 * 49.5, rel=0.05)
 
 
 def test_network_charges_a_battery_against_an_export(tmp_path):
