@@ -165,4 +165,5 @@ def test_a_field_run_takes_up_a_charging_session_after_a_kill(tmp_path, node, mo
     assert after["remaining_kwh"] == pytest.approx(26, abs=0.3)
     departures = [datetime.fromisoformat(each["departure"]) for each in (before, after)]
     assert abs(departures[0] - departures[1]) < timedelta(seconds=0.01)
+    assert second.run.summary["node_minutes_outside"] is None  # no voltage was ever read
     assert after["transaction"] == charger.transaction

@@ -138,9 +138,10 @@ class RunningSummary:
     def figures(self) -> dict[str, Any]:
         step_s = self._layout.step_s
         worst = np.argsort(-self._outside, kind="stable")[:WORST_NODES]
+        unread = self._layout.field and not np.isfinite(self._lowest).any()
         return {
             **self._counts,
-            "node_minutes_outside": float(self._outside.sum()) * step_s / 60,
+            "node_minutes_outside": None if unread else float(self._outside.sum()) * step_s / 60,
             "node_minutes_unsupplied": self._unsupplied * step_s / 60,
             "loading_max_pu": _finite(self._loading_pu.max(initial=-np.inf)),
             "voltage_min_pu": _finite(self._lowest.min(initial=np.inf)),
