@@ -28,6 +28,7 @@ import gridloop
 
 HOUSES_PER_TRANSFORMER = 10
 FIRST_PORT = 12_000  # below those that the system hands to clients
+CLOSING_SAMPLES = 8  # left out, for its processes are ending
 STAY = "2025-06-03T12:00:00-07:00,2025-06-03T20:00:00-07:00"
 
 
@@ -116,16 +117,15 @@ def usage(process: psutil.Process) -> tuple[float, float]:
     return rss_mb, sum(sum(each.cpu_times()[:2]) for each in family)
 
 
-def measure(folder: Path, wall_s: float) -> None:
+def measure(folder: Path) -> None:
     samples = []
     with running(folder, "emulator", "--direct") as emulator, running(folder, "controller") as run:
         began = time.perf_counter()
         while run.poll() is None:
-            if (elapsed_s := time.perf_counter() - began) < 0.97 * wall_s:  # not while it closes
-                with suppress(psutil.Error):
-                    samples.append((elapsed_s, *usage(run), usage(emulator)[1]))
+            with suppress(psutil.Error):
+                samples.append((time.perf_counter() - began, *usage(run), usage(emulator)[1]))
             time.sleep(1)
-    elapsed_s, rss_mb, own_s, emulator_s = np.transpose(samples)
+    elapsed_s, rss_mb, own_s, emulator_s = np.transpose(samples[:-CLOSING_SAMPLES])
     tenths = " ".join(f"{part.mean():.0f}" for part in np.array_split(rss_mb, 10))
     print(f"The controller's processes in each tenth of the run, resident MB: {tenths}")
     own, other = (np.ptp(used_s) / np.ptp(elapsed_s) for used_s in (own_s, emulator_s))
@@ -163,7 +163,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         (folder := given.keep or Path(scratch)).mkdir(exist_ok=True)
         write_scenarios(folder, given.devices, given.steps, given.speed, given.lifetime)
-        measure(folder, given.steps / given.speed)
+        measure(folder)
         describe(gridloop.Run(folder / "controller"), 2 * given.devices)
 
 

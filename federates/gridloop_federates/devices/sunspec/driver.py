@@ -67,6 +67,8 @@ class Driver:
         self._watched = {q: Obedience(link.device.rating, entry.settling_time) for q in _WORDS}
         self._order, self._until, self._untold = Order(), -math.inf, set[Quantity]()
         self._woken = asyncio.Event()
+        self._writing = False
+        self._reading: asyncio.Task[None] | None = None
         self._slow_readings, self._took_s = 0, 0.0
         self._began = time.perf_counter()
         self.latest: tuple[float, Readings] = (math.nan, Readings(math.nan))  # power drawn is +
@@ -126,6 +128,11 @@ class Driver:
     async def _poll(self) -> None:
         if self._device is None or not self._found:
             self._adopt(await identify(self._unit, self.link))
+        await self._read()
+        self._watch(*self.latest)
+        self._conduct = self._judge_conduct(self.latest[0])
+
+    async def _read(self) -> None:
         assert self._device is not None
         began, read = time.perf_counter(), await self._device.reader.read()
         now = time.perf_counter()
@@ -135,8 +142,14 @@ class Driver:
         kw, kvar = self._kw_sign * read.kw, self._kvar_sign * read.kvar
         ours = Readings(kw, kvar, read.pu, read.available_kw, read.stored_kwh)
         self.latest, self.fault = (now, ours), None
-        self._watch(now, ours)
-        self._conduct = self._judge_conduct(now)
+
+    async def _read_while_writing(self) -> None:
+        """An order takes many requests, and must not make a slow device seem silent."""
+        with suppress(Exception):  # the next poll meets the same fault, and names it
+            while self._writing:
+                await asyncio.sleep(self.latest[0] + self._poll_s - time.perf_counter())
+                if self._writing:
+                    await self._read()
 
     def _adopt(self, device: ModbusDevice) -> None:
         """A control that is still there is kept, for it knows the device's own settings."""
@@ -200,7 +213,16 @@ class Driver:
                 await channel.release()
             else:
                 self.writes += 1
-                await channel.write(value, now)
+                await self._write(channel, value, now)
+
+    async def _write(self, channel: Channel, value: Value, now: float) -> None:
+        self._writing = True
+        if self._reading is None or self._reading.done():
+            self._reading = asyncio.create_task(self._read_while_writing())
+        try:
+            await channel.write(value, now)
+        finally:
+            self._writing = False
 
     def _watch(self, now: float, read: Readings) -> None:
         rating = self.link.device.rating

@@ -224,3 +224,16 @@ def test_plain_registers_take_word_order_address_base_and_a_largest_read(tmp_pat
         assert [(at, value) for _, at, value in device.written][:3] == [(7, 5), (5, 250), (6, 1)]
     assert (device.words[5], device.words[6]) == (1000, 0)
     assert max(count for _, count in device.reads) == 4
+
+
+def test_readings_go_on_during_a_long_write(tmp_path):
+    def adopt_once_it_is_read_again(address, _):
+        if device.points[701, "ID"][0] <= address < device.points[702, "ID"][0]:
+            device[705, "AdptCrvRslt"] = 1
+
+    device = Device(series_700())
+    device.on_read = adopt_once_it_is_read_again
+    device.on_write = lambda *_: device.__setitem__((705, "AdptCrvRslt"), 0)
+    with bench_of(tmp_path, device, curves=True) as rig:
+        rig.order(curves=OWN_CURVE)
+        wait_until(lambda: device.writes_of("Ena"))
