@@ -16,6 +16,7 @@ from gridloop_controller.voltage.limit_relaxation import LimitRelaxation
 from gridloop_controller.voltage.regulators import TapHolding
 from gridloop_controller.voltage.response import FeederResponse
 from gridloop_controller.voltage.settings import CoordinatedSettings
+from gridloop_controller.voltage.sun import SunReading
 from gridloop_controller.voltage.timing import Timing
 from gridloop_controller.voltage.zones import Zones
 from gridloop_feeders.base.arrays import Matrix, Vector
@@ -123,7 +124,7 @@ class Optimiser:
         self._level, self._last = np.full(shape, -np.inf), np.full(shape, np.nan)
         self._jumps, self._missed = np.zeros((2, *shape))
         self._reviewed_s = -np.inf
-        self._kvar, self._sun_kw = kvar, np.zeros(len(kvar))
+        self._kvar, self._sun = kvar, SunReading(self._rated_kw)
         self._curtailment.restart()
         self.relaxation.restart()
 
@@ -149,8 +150,15 @@ class Optimiser:
         self._room_kvar = np.minimum(self._most_kvar, self.max_kvar) * (m.inverter_online != 0)
         self._base_kvar = base_kvar
         if self.looks_ahead:
-            return self._design_curves(cap_kw * (m.inverter_online != 0), cap_kw)
-        kw, curtailment = np.minimum(self._sun_kw, cap_kw), self._curtailment
+            answer = self._design_curves(cap_kw * (m.inverter_online != 0), cap_kw)
+        else:
+            answer = self._follow(cap_kw)
+        self._sun.max_kw = answer[1]
+        return answer
+
+    def _follow(self, cap_kw: Vector) -> tuple[Vector, Vector]:
+        """Solve for the present sun alone, since the next message comes soon."""
+        kw, curtailment = np.minimum(self._sun.available_kw, cap_kw), self._curtailment
         kvar, left = self._solve(self._now, kw, curtailment.cut_kw)
         eased = self._rate < 1
         self._kvar = flushed(self._kvar + self._rate * (kvar - self._kvar)) if eased else kvar
@@ -180,12 +188,14 @@ class Optimiser:
         points = np.array(
             [kvar_under(d, s * self._rated_kw) for d, s in zip(self._skies, shares, strict=True)]
         )
-        self._kvar = kvar_under(self._now, self._sun_kw)
+        self._kvar = kvar_under(self._now, self._sun.available_kw)
         # The two points around the present sun move, so that the curve passes through its answer.
-        sun = self._sun_kw / np.maximum(self._rated_kw, 1e-9)
+        sun = self._sun.available_kw / np.maximum(self._rated_kw, 1e-9)
         around = np.abs(shares[:, None] - np.minimum(sun, 1)) < shares[1]
         self.watt_var = points + around * (self._kvar - interpolate_evenly(points, sun))
-        self._curtailment.cut_kw = np.maximum(np.minimum(self._sun_kw, cap_kw) - max_kw, 0)
+        self._curtailment.cut_kw = np.maximum(
+            np.minimum(self._sun.available_kw, cap_kw) - max_kw, 0
+        )
         return self._kvar, max_kw
 
     def _solve(self, dual: _Dual, kw: Vector, cut_kw: Vector) -> tuple[Vector, Remainder]:
@@ -218,7 +228,7 @@ class Optimiser:
 
     def _track(self, m: Measurement, highest: Vector, lowest: Vector) -> None:
         """Update each row's level: its reading with no vars and no sun."""
-        kvar, produced_kw = self._read_inverters(m)
+        kvar, produced_kw = self._sun.read(m, self._kvar)
         by_vars = kernels.product(self.zones.per_kvar, kvar)
         by_sun = kernels.product(self.zones.per_kw, produced_kw)
         relays = self.taps.read_pu(m.relay_v if self._regulating else m.relay_v[:0])
@@ -239,16 +249,6 @@ class Optimiser:
             missed=self._missed,
         )
 
-    def _read_inverters(self, m: Measurement) -> tuple[Vector, Vector]:
-        """Return kvar and production. An inverter that was not read is taken to obey."""
-        kvar, kw, sun_kw = m.inverter_kvar, -m.inverter_kw, m.available_kw
-        if math.isnan(kvar @ kw + sun_kw @ sun_kw):
-            sun_kw = np.where(np.isnan(sun_kw), self._sun_kw, sun_kw)
-            kvar = np.where(np.isnan(kvar), self._kvar, kvar)
-            kw = np.where(np.isnan(kw), np.maximum(sun_kw - self._curtailment.cut_kw, 0), kw)
-        self._sun_kw = np.maximum(sun_kw, 0.0, dtype=float)
-        return np.array(kvar, dtype=float), np.asarray(kw, dtype=float)
-
     def _review(self, m: Measurement) -> None:
         """The slower decisions: where each zone's limits lie, and how long taps have been held."""
         elapsed_s = min(abs(m.time_s - self._reviewed_s), _REVIEW_S + self._step_s)
@@ -260,10 +260,12 @@ class Optimiser:
         margin_pu = np.maximum(wanted_pu, usual_pu)
         self.taps.review(elapsed_s, m.taps, self._now.prices[:2, count:] > 0)
 
-        alone = self._level + _SIGNS * kernels.product(self.zones.per_kw, self._sun_kw)
+        alone = self._level + _SIGNS * kernels.product(self.zones.per_kw, self._sun.available_kw)
         alone[:, :count] -= self._band
         alone[:, count:] -= _SIGNS
-        sun = self._sun_kw.sum() / max(self._rated_kw.sum(), 1e-9) * self._settings.curtail
+        sun = (
+            self._sun.available_kw.sum() / max(self._rated_kw.sum(), 1e-9) * self._settings.curtail
+        )
         conceded = self.relaxation.beyond_pu(m.time_s, alone, self.taps.can_move[::-1], sun)
         band, kept = self._band + conceded, conceded == 0
         self._limit[:2, :count] = band - margin_pu * kept

@@ -96,6 +96,19 @@ def test_solar_is_curtailed_last_and_by_equal_shares():
     assert np.count_nonzero(share) >= 9
 
 
+def test_inverters_that_state_no_sun_keep_equal_shares_through_a_silence():
+    def meters(m):
+        heard = 1.0 - (np.arange(12) == 11) * (30 <= m.step < 40)
+        read = {name: getattr(m, name) * heard for name in ("inverter_kw", "inverter_kvar")}
+        return replace(m, **read, available_kw=-read["inverter_kw"], inverter_online=heard)
+
+    settings = CoordinatedSettings(max_var_share=0.15)
+    told = ClosedLoop(rural(1400), "coordinated", coordinated=settings).run(70)
+    guessed = ClosedLoop(rural(1400), "coordinated", coordinated=settings).run(70, meters)
+    assert guessed.inverter_kw[-1] == pytest.approx(told.inverter_kw[-1], rel=0.03)
+    assert guessed.served_pu[np.r_[20:30, 35:70]].max() < 1.051
+
+
 def test_nothing_winds_up_while_the_band_cannot_be_met():
     swell = VoltageSag(at=Duration(0), duration=Duration(600), source_pu=1.16)
     loop = ClosedLoop(rural(300), "coordinated", events=[swell], ieee1547=NEVER_TRIP)
