@@ -106,7 +106,7 @@ def test_inverters_that_state_no_sun_keep_equal_shares_through_a_silence():
     told = ClosedLoop(rural(1400), "coordinated", coordinated=settings).run(70)
     guessed = ClosedLoop(rural(1400), "coordinated", coordinated=settings).run(70, meters)
     assert guessed.inverter_kw[-1] == pytest.approx(told.inverter_kw[-1], rel=0.03)
-    assert guessed.served_pu[np.r_[20:30, 35:70]].max() < 1.051
+    assert guessed.served_pu[np.r_[20:30, 35:40, 45:70]].max() < 1.05  # settled each time
 
 
 def test_nothing_winds_up_while_the_band_cannot_be_met():
