@@ -20,7 +20,8 @@ def case(shared):
 @pytest.fixture(scope="module")
 def uncontrolled(case, tmp_path_factory):
     modes = {"control.loads": "uncontrolled", "control.voltage": "off"}
-    return gridloop.run(case / "scenario.toml", tmp_path_factory.mktemp("run"), COARSE | modes)
+    folder = tmp_path_factory.mktemp("run")
+    return gridloop.run(case / "scenario.toml", folder, COARSE | modes, direct=True)
 
 
 @pytest.mark.xdist_group("ieee123")

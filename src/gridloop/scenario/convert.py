@@ -155,10 +155,9 @@ class Converter:
 
     def _unknown(self, name: str, known: list[str], key: Key) -> Fault:
         elsewhere = [k for k in every_key(type_of(self.root)) if k.rpartition(".")[2] == name]
-        if close := nearest(name, known):
-            remedy = f"Did you mean `{dotted((*key, close))}`?"
-        elif elsewhere:
-            remedy = f"Did you mean {' or '.join(f'`{k}`' for k in elsewhere[:4])}?"
+        close = [dotted((*key, found))] if (found := nearest(name, known)) else []
+        if meant := (close + elsewhere)[:4]:
+            remedy = f"Did you mean {' or '.join(f'`{k}`' for k in meant)}?"
         else:
             remedy = f"The keys here are: {', '.join(known) or 'none'}."
         return Fault((*key, name), f"unknown key `{dotted((*key, name))}`.", remedy)
