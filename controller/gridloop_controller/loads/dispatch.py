@@ -70,6 +70,7 @@ class Dispatcher(LoadControl):
         self._rates = Rates(np.zeros(0), np.zeros(len(grid.batteries)), -np.inf)
         self._schedule: LoadSchedule | None = None
         self._ramp: Ramp | None = None
+        self._nominal_kw = max(float(grid.network.loads.kw.sum()), 1.0)
         self._adopted, self._switched, self._offline = False, b"", 0
         self._samples: deque[tuple[float, float, float, float]] = deque(maxlen=10_000)
         self._short_kwh = np.zeros(0)
@@ -178,7 +179,11 @@ class Dispatcher(LoadControl):
         if self._adopted and self._ramp_s > step_s:
             self._ramp = Ramp(measured, self._ramp_s, step_s)
         self._adopted = False
-        self._rates = rates = self._rates_from(from_s, measured, net)
+        rates = self._rates_from(from_s, measured, net)
+        if (ramp_s := self._time_to_reach_s(rates, from_s)) > step_s:
+            self._ramp = Ramp(measured, ramp_s, step_s)
+            rates = self._rates_from(from_s, measured, net)
+        self._rates = rates
         self._car_limits.offer(rates.car_kw)
         stay_s = np.maximum(measured.cars.departure_s - from_s, 0)
         short_kwh = measured.car_remaining_kwh - self._car_limits.most_kw * stay_s / 3600
@@ -199,6 +204,13 @@ class Dispatcher(LoadControl):
                 charger_kw=np.array([rates.car_kw for _, rates in later]),
                 battery_kw=np.array([rates.battery_kw for _, rates in later]),
             )
+
+    def _time_to_reach_s(self, rates: Rates, from_s: float) -> float:
+        """Between plans, the cars' total moves by at most the feeder's load in a ramp's time."""
+        if self._ramp is not None and from_s < self._ramp.end_s + self._step_s:
+            return 0.0
+        change_kw = abs(float(rates.car_kw.sum() - self._rates.car_kw.sum()))
+        return self._ramp_s * min(change_kw / self._nominal_kw, 1)
 
     def _after(self, measured: Measurement, rates: Rates, hours: float) -> Measurement:
         """Return the cars and batteries as they will be after drawing these rates."""

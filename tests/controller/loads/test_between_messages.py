@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from support.street import battery, car, street, write_trace
+from support.street import at, battery, car, street, write_table, write_trace
 
 
 def test_a_new_cars_first_step_obeys_the_limits(tmp_path):
@@ -24,6 +24,21 @@ def test_a_plan_is_adopted_by_a_ramp(tmp_path):
 
     (ramped_kw, end_kw), (sudden_kw, same_kw) = largest_move_kw("30s"), largest_move_kw("0s")
     assert sudden_kw > 60 and ramped_kw < sudden_kw / 20
+    assert end_kw == pytest.approx(same_kw, abs=3)
+
+
+def test_cars_answer_a_sudden_load_by_degrees(tmp_path):
+    rows = [{"time": at(s / 3600), "value": x} for s, x in ((0, 0.5), (100, 0.5), (101, 1.5))]
+    jump = {"load.trace.file": write_table(tmp_path / "jump.csv", rows)}
+
+    def largest_move_kw(ramp):
+        keys = {"time.step": "1s", "control.plan.ramp": ramp} | jump
+        loop = street(tmp_path, [car(20, max_kw=22)] * 40, load=[0.5] * 7, keys=keys)
+        kw = loop.run(0.05).series("car_kw")
+        return np.abs(np.diff(kw[60:])).max(), kw[-1]
+
+    (ramped_kw, end_kw), (sudden_kw, same_kw) = largest_move_kw("30s"), largest_move_kw("0s")
+    assert sudden_kw > 40 and ramped_kw < 1.1 * 410 / 30  # the feeder's load in a ramp's time
     assert end_kw == pytest.approx(same_kw, abs=3)
 
 
