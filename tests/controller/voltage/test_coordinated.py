@@ -109,6 +109,15 @@ def test_inverters_that_state_no_sun_keep_equal_shares_through_a_silence():
     assert guessed.served_pu[np.r_[20:30, 35:40, 45:70]].max() < 1.05  # settled each time
 
 
+def test_tripped_inverters_are_not_taken_to_produce():
+    trip = InverterTrip(at=Duration(20), inverters=("pv9", "pv10", "pv11"))
+    settings = CoordinatedSettings(max_var_share=0.15)
+    loop = ClosedLoop(rural(1900), "coordinated", events=[trip], coordinated=settings)
+    cut_kw = loop.run(60).curtailed_kw[-1].sum()
+    assert loop.control.status().figures["curtailed_kw"] == pytest.approx(cut_kw, rel=0.01)
+    assert cut_kw > 500
+
+
 def test_nothing_winds_up_while_the_band_cannot_be_met():
     swell = VoltageSag(at=Duration(0), duration=Duration(600), source_pu=1.16)
     loop = ClosedLoop(rural(300), "coordinated", events=[swell], ieee1547=NEVER_TRIP)
