@@ -10,6 +10,7 @@ from gridloop.reporting import write_report
 from gridloop.results.caveats import caveats
 from gridloop.scenario.project import load_project
 from support.loop import Running, tap
+from support.scenarios import refusal
 from support.servers import Mosquitto, wait_until
 from support.sunspec import Device, field_yard, series_100, series_700, served, yard
 
@@ -119,6 +120,5 @@ def topic(**keys):
     ],
 )
 def test_check_refuses_with_the_remedy(tmp_path, sections, remedy):
-    with pytest.raises(gridloop.InputError) as refusal:
-        load_project(yard(tmp_path, **sections))
-    assert "scenario.toml" in str(refusal.value) and remedy in str(refusal.value)
+    text = refusal(load_project, yard(tmp_path, **sections))
+    assert "scenario.toml" in text and remedy in text

@@ -26,8 +26,7 @@ class History:
         if m.time_s < self._sample_at_s:
             return False
         self._sample_at_s = m.time_s + _SAMPLE_S
-        devices_kw = m.car_kw.sum() + m.inverter_kw.sum() + m.battery_kw.sum()
-        self._samples.append((m.time_s, m.head_kw - devices_kw, m.available_kw.sum()))
+        self._samples.append((m.time_s, m.base_load_kw, m.available_kw.sum()))
         self._sessions.observe(m.cars, m.time_s)
         return m.time_s >= self._news_at_s
 

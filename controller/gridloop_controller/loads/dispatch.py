@@ -271,8 +271,7 @@ class Dispatcher(LoadControl):
                 measured.cars, None if self._cars is None else self._car_limits
             )
             self._cars = measured.cars
-        devices_kw = measured.car_kw.sum() + measured.inverter_kw.sum() + measured.battery_kw.sum()
-        load_kw, solar_kw = float(measured.head_kw - devices_kw), float(measured.available_kw.sum())
+        load_kw, solar_kw = measured.base_load_kw, float(measured.available_kw.sum())
         if (time_s := measured.time_s) >= self._look_s:
             self._look_s = (
                 self._next_beat_s(time_s + self._step_s, self._look_every_s) - self._step_s

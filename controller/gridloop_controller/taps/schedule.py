@@ -37,8 +37,7 @@ class TapSchedule(Control):
         self._outlook, self._planned_battery_kw = outlook, setpoints.battery_kw
         if m.time_s >= self._sampled_s + _SAMPLE_S:
             self._sampled_s = m.time_s
-            devices_kw = m.car_kw.sum() + m.inverter_kw.sum() + m.battery_kw.sum()
-            self._samples.append((m.time_s, m.head_kw - devices_kw, m.available_kw.sum()))
+            self._samples.append((m.time_s, m.base_load_kw, m.available_kw.sum()))
         if m.switched.tobytes() != self._switched:  # the schedule was made for another feeder
             self._switched, self._plan, self._asked_s = m.switched.tobytes(), None, -np.inf
         if (plan := self._plan) is None or m.time_s >= plan.edges_s[-1]:

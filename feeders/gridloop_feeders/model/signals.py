@@ -76,6 +76,12 @@ class Measurement:
     loading_pu: Vector = field(default_factory=lambda: np.zeros(0))
     switched: Vector = field(default_factory=lambda: np.zeros(0))
 
+    @property
+    def base_load_kw(self) -> float:
+        """The head's power less that of cars, inverters and batteries: loads and losses."""
+        devices_kw = self.car_kw.sum() + self.inverter_kw.sum() + self.battery_kw.sum()
+        return float(self.head_kw - devices_kw)
+
 
 @dataclass(frozen=True, eq=False)
 class LoadSchedule:

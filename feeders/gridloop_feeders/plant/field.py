@@ -75,12 +75,11 @@ class FieldPlant:
         state = self._of_devices(step, tables)
         self._read_meters(state, outside.metered)
         ext.mark_unheeding(state, self._external, outside.unheeding)
-        devices_kw = state.inverter_kw.sum() + state.battery_kw.sum() + state.car_kw.sum()
         return Reading(
             state=state,
             converged=True,
             flow=None,
-            load=(state.head_kw - devices_kw) / self._load_kw if self._load_kw else np.nan,
+            load=state.base_load_kw / self._load_kw if self._load_kw else np.nan,
             solar=float(state.available_kw.sum() / max(self._grid.inverters.kw.sum(), 1e-9)),
             sun_kw=state.available_kw,
             acting=acting,

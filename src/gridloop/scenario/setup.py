@@ -113,7 +113,7 @@ def set_up(case: Case, member: str | None = None) -> Setup:
         influxdb=scenario.influxdb,
         run=manifest.run,
     )
-    connections = replace(_connections(case, real, manifest, member), state_folder=folder)
+    connections = _connections(case, real, manifest, member, folder)
     return Setup(case, feeder, controller, connections, expectations, member, certificate)
 
 
@@ -133,7 +133,7 @@ def _plant(case: Case, real: RealDevices, believed: Grid) -> PlantRecipe:
 
 
 def _connections(
-    case: Case, real: RealDevices, manifest: Manifest, member: str | None
+    case: Case, real: RealDevices, manifest: Manifest, member: str | None, state: Path | None
 ) -> Connections:
     scenario, grid = case.scenario, case.world.grid
     mqtt, helics = scenario.mqtt, scenario.helics
@@ -150,6 +150,7 @@ def _connections(
         device_timeout_s=float(scenario.external.timeout),
         lifetime_s=scenario.control.lifetime_s(grid.timeline.step_s),
         stall_s=float(scenario.time.stall_timeout),
+        state_folder=state,
     )
 
 

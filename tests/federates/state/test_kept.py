@@ -132,14 +132,17 @@ def watch(setup, folder, from_s, until_s):
     (record := folder / str(from_s)).mkdir()
     kept = KeptForecasts(folder, control, record.name, record, print)
     engine = SimpleNamespace(remember=lambda learned: None, note=lambda kind, text: None)
-    nothing = dict.fromkeys(("car_kw", "inverter_kw", "battery_kw", "available_kw"), np.zeros(0))
     for time_s in np.arange(0, until_s - from_s, 300.0):
         cars, stayed_s = NO_CARS, (from_s + time_s - 8.5 * HOUR_S) % DAY_S
         if time_s > 0 and stayed_s < 6 * HOUR_S:  # a charger takes a while to connect
             arrival_s, leaves_s = max(time_s - stayed_s, 300), time_s - stayed_s + 6 * HOUR_S
             cars = Plugged(*np.array([[0], [0], [arrival_s], [leaves_s], [30], [7], [0]]))
-        head_kw = load_kw(from_s + time_s)
-        engine.latest = SimpleNamespace(time_s=time_s, head_kw=head_kw, cars=cars, **nothing)
+        engine.latest = SimpleNamespace(
+            time_s=time_s,
+            base_load_kw=load_kw(from_s + time_s),
+            available_kw=np.zeros(0),
+            cars=cars,
+        )
         kept.follow(engine)
     kept.close()
     return kept.control
