@@ -16,6 +16,7 @@ class Syncer:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._synced: dict[Path, tuple[int, int]] = {}  # size and time of each at its last sync
+        self._synced_progress = b""
         self._closing = threading.Event()
         self.error: OSError | None = None
         self._thread = threading.Thread(target=self._work, name="record-sync", daemon=True)
@@ -43,16 +44,16 @@ class Syncer:
         """`progress.json` is replaced too often to sync, so a cut can leave it empty."""
         with suppress(PermissionError):  # on Windows, while it is being replaced
             progress = (self._folder / fmt.PROGRESS).read_bytes()  # first, so it is not ahead
-            if self._sync_what_has_changed():
+            self._sync_what_has_changed()
+            if progress != self._synced_progress:
                 replace_durably(self._folder / fmt.SYNCED_PROGRESS, progress)
+                self._synced_progress = progress
 
-    def _sync_what_has_changed(self) -> bool:
-        changed = False
+    def _sync_what_has_changed(self) -> None:
         for path in self._folder.iterdir():
             if path.name not in (fmt.PROGRESS, fmt.SYNCED_PROGRESS) and path.suffix != ".tmp":
                 with suppress(FileNotFoundError):
                     status = path.stat()
                     if self._synced.get(path) != (mark := (status.st_size, status.st_mtime_ns)):
                         sync(path)
-                        self._synced[path], changed = mark, True
-        return changed
+                        self._synced[path] = mark

@@ -3,6 +3,7 @@
 import errno
 import os
 import threading
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +89,17 @@ def test_what_was_synced_opens_as_the_run_so_far_and_at_last_whole(tmp_path, fee
     np.testing.assert_array_equal(values(cut, "head"), values(whole, "head")[:30])
     assert "mark" in [event.kind for event in cut.events()]
     assert load_setup(cut.record.scenario_path).controller.layout.nodes == cut.record.layout.nodes
+
+
+def test_progress_that_comes_after_its_steps_were_synced_is_synced_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(syncing, "SYNC_S", 0.02)
+    progress, synced = tmp_path / "progress.json", tmp_path / "progress-synced.json"
+    progress.write_text('{"steps": 0}')
+    (tmp_path / "steps.arrows").write_text("thirty steps")
+    with closing(syncing.Syncer(tmp_path)):
+        wait_until(synced.exists)
+        progress.write_text('{"steps": 30}')
+        wait_until(lambda: synced.read_text() == '{"steps": 30}')
 
 
 def test_no_step_waits_for_a_sync(tmp_path, feeder, monkeypatch):
