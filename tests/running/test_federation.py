@@ -4,6 +4,7 @@ import itertools
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -192,6 +193,54 @@ def test_a_unit_that_cannot_be_converted_is_refused(tmp_path, federation):
     ):
         assert controller.wait() == 1
     assert "gridloop/voltage_pu is published in 'A'" in controller.output
+
+
+RELAY = """
+import sys
+from gridloop_federates.transport.helics_adapter import Federate
+
+federate = Federate("relay", sys.argv[1], "127.0.0.1")
+source, relayed = federate.input("source", "pu", required=True), federate.output("out", "double")
+federate.start(every_step=True, after_others=True)
+relayed.publish(pu := source.numbers().item())
+print(pu, federate.advance(60))
+federate.leave(patience_s=2)
+"""
+WAITER = """
+import sys, helics as h
+
+info = h.helicsCreateFederateInfo()
+h.helicsFederateInfoSetCoreInitString(info, f"--broker={sys.argv[1]} --local_interface=127.0.0.1")
+h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_WAIT_FOR_CURRENT_TIME_UPDATE, True)
+me = h.helicsCreateValueFederate("waiter", info)
+relayed = h.helicsFederateRegisterSubscription(me, "out", "")
+h.helicsFederateEnterExecutingMode(me)
+print(h.helicsInputGetDouble(relayed))
+h.helicsFederateDisconnect(me)
+"""
+
+
+def printed(script, *words):
+    return subprocess.check_output([sys.executable, "-c", script, *words], text=True, timeout=60)
+
+
+def test_a_source_that_leaves_at_time_zero_is_heard(tmp_path, federation):
+    start, address = federation
+    start("broker", "--federates=2")
+    with other_tool(tmp_path, address, [0], {"source": ("double", "", [0.98])}, []):
+        assert printed(RELAY, address) == "0.98 60.0\n"
+
+
+def test_a_federate_that_waits_for_us_has_the_first_step_at_time_zero(tmp_path, federation):
+    start, address = federation
+    start("broker", "--federates=3")
+    with (
+        other_tool(tmp_path, address, [0, 60], {"source": ("double", "", [0.98, 1])}, []),
+        ThreadPoolExecutor() as pool,
+    ):
+        relay = pool.submit(printed, RELAY, address)
+        assert printed(WAITER, address).split()[-1] == "0.98"
+        assert relay.result() == "0.98 60.0\n"
 
 
 def test_units_have_their_sizes():

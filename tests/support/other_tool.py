@@ -2,10 +2,12 @@
 
 The plan has `times`, `publish` (for each key: type, unit, and a value for each time), `subscribe`
 and `wait`, its `wait_for_current_time_update`. What it reads just before the next time is printed.
+With nothing to read it only pauses, so it leaves at its last time while the others are waiting.
 """
 
 import json
 import sys
+import time
 from pathlib import Path
 
 import helics as h
@@ -37,7 +39,10 @@ for number, time_s in enumerate(plan["times"]):
         else:
             publish = getattr(h, f"helicsPublicationPublish{kind.capitalize()}")
             publish(outputs[key], values[number])
-    h.helicsFederateRequestTime(me, time_s + 0.01)
+    if inputs:
+        h.helicsFederateRequestTime(me, time_s + 0.01)
+    else:
+        time.sleep(0.5)
     for key, handle in inputs.items():
         read[key].append(h.helicsInputGetString(handle))
 h.helicsFederateDisconnect(me)

@@ -98,17 +98,12 @@ class Federate:
         A federate that takes `every_step` is granted only the times that it asks for. One that
         goes `after_others` is granted a time once all that they publish at that time is in.
         """
-        flag = h.helicsFederateSetFlagOption
         with self._explained("cannot start"):
-            flag(self._federate, h.HELICS_FLAG_UNINTERRUPTIBLE, every_step)
+            h.helicsFederateSetFlagOption(self._federate, h.HELICS_FLAG_UNINTERRUPTIBLE, every_step)
             if after_others:
-                h.helicsFederateEnterInitializingMode(self._federate)
-                self._a_tick_late = self._another_goes_last()
-                last = not self._a_tick_late
-                flag(self._federate, h.HELICS_FLAG_WAIT_FOR_CURRENT_TIME_UPDATE, last)
-            h.helicsFederateEnterExecutingMode(self._federate)
-            if self._a_tick_late:
-                h.helicsFederateRequestTime(self._federate, TICK_S)
+                self._enter_after_others()
+            else:
+                h.helicsFederateEnterExecutingMode(self._federate)
         try:
             for subscription in self._inputs:
                 subscription.scale()
@@ -147,21 +142,38 @@ class Federate:
         thread.start()
         thread.join(patience_s)
 
-    def _another_goes_last(self) -> bool:
+    def _enter_after_others(self) -> None:
         """Of federates that feed each other, HELICS lets only one wait for the current time.
 
         Ours then wait for the tick after it, which orders them the same way. Iterating does not:
         under HELICS 3.6 it gives the value of the step before.
+
+        Waiting for time 0 never ends if a publisher leaves at that time. So the first step also
+        takes the tick after it, unless a federate that we feed would then miss that step.
         """
+        feeding, fed, waiting = self._neighbours()
+        ours = {name for name in fed if name.endswith(_OUR_ENDINGS)}
+        self._a_tick_late = bool(feeding & fed & (waiting | ours))
+        starts_late = self._a_tick_late or (bool(feeding) and not waiting)
+        flag, goes_last = h.helicsFederateSetFlagOption, h.HELICS_FLAG_WAIT_FOR_CURRENT_TIME_UPDATE
+        flag(self._federate, goes_last, not starts_late)
+        h.helicsFederateEnterExecutingMode(self._federate)
+        if starts_late:
+            flag(self._federate, goes_last, not self._a_tick_late)
+            h.helicsFederateRequestTime(self._federate, TICK_S)
+
+    def _neighbours(self) -> tuple[set[str], set[str], set[str]]:
+        """Return who feeds us, whom we feed, and which of the latter wait for the current time."""
+        # This holds the others before their start: a query to one that has left never returns.
+        h.helicsFederateEnterInitializingModeIterative(self._federate)
         if not self._query(self._name, "dependency_graph", dict).get("dependencies"):
-            return False
+            return set(), set(), set()
         # Each is asked in turn: the broker can hang when two ask it for the whole graph at once.
         names = self._query("root", "federates", list)
         nodes = {name: self._query(name, "dependency_graph", dict) for name in names}
-        return any(
-            name.endswith(_OUR_ENDINGS) or self._query(name, "config", dict).get(_GOES_LAST)
-            for name in _in_a_loop_with(self._name, nodes)
-        )
+        fed = _reached(self._name, nodes, "dependents")
+        waiting = {name for name in fed if self._query(name, "config", dict).get(_GOES_LAST)}
+        return _reached(self._name, nodes, "dependencies"), fed, waiting
 
     def _query(self, target: str, question: str, kind: type[T]) -> T:
         query = h.helicsCreateQuery(target, question)
@@ -184,19 +196,15 @@ class Federate:
         )
 
 
-def _in_a_loop_with(name: str, nodes: dict[str, dict[str, Any]]) -> set[str]:
-    """Return the federates that both depend on this one and feed it, however indirectly."""
+def _reached(name: str, nodes: dict[str, dict[str, Any]], direction: str) -> set[str]:
+    """Return a federate's "dependencies" or "dependents", however indirect."""
     name_of = {node.get("attributes", node).get("id"): each for each, node in nodes.items()}
-
-    def reached(direction: str) -> set[str]:
-        found, edge = set[str](), {name} & set(nodes)
-        while edge:
-            found |= edge
-            ids = {number for each in edge for number in nodes[each].get(direction, ())}
-            edge = {name_of[number] for number in ids & set(name_of)} - found
-        return found
-
-    return (reached("dependencies") & reached("dependents")) - {name}
+    found, edge = set[str](), {name} & set(nodes)
+    while edge:
+        found |= edge
+        ids = {number for each in edge for number in nodes[each].get(direction, ())}
+        edge = {name_of[number] for number in ids & set(name_of)} - found
+    return found - {name}
 
 
 class Publication:
