@@ -6,10 +6,8 @@ import numpy as np
 
 from gridloop_controller.base.interfaces import Learned
 from gridloop_controller.forecast.arrivals import PastSessions
-from gridloop_controller.forecast.usual_day import BIN_S, RecentDays
+from gridloop_controller.forecast.usual_day import BIN_S, SAMPLE_S, RecentDays
 from gridloop_feeders.model.signals import Measurement
-
-_SAMPLE_S = 30.0  # as often as the planners sample
 
 
 class History:
@@ -25,7 +23,7 @@ class History:
         """Learn from a measurement. Return whether it is time to ask for `learned` again."""
         if m.time_s < self._sample_at_s:
             return False
-        self._sample_at_s = m.time_s + _SAMPLE_S
+        self._sample_at_s = m.time_s + SAMPLE_S
         self._samples.append((m.time_s, m.base_load_kw, m.available_kw.sum()))
         self._sessions.observe(m.cars, m.time_s)
         return m.time_s >= self._news_at_s

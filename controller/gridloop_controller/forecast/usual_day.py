@@ -12,6 +12,7 @@ from gridloop_feeders.model.timeline import Timeline
 DAY_S = 86400.0
 _DAYS_KEPT = 7
 BIN_S = 300.0
+SAMPLE_S = 30.0  # between the measurements that a forecaster is given
 _BRIDGED_S = 3600.0  # a gap up to this long is filled by a line; so is one of three samples
 _LOAD_FADES_S = 4 * 3600.0  # how long the present error says something about the future
 _CLOUD_FADES_S = 1800.0

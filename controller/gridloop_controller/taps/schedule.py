@@ -7,13 +7,13 @@ import numpy as np
 from gridloop_controller.base.control import Control
 from gridloop_controller.base.interfaces import Outlook
 from gridloop_controller.forecast.interface import Forecaster
+from gridloop_controller.forecast.usual_day import SAMPLE_S
 from gridloop_controller.taps.planner import TapPlan, TapPlanner, TapRequest
 from gridloop_controller.voltage.settings import CommandedSettings
 from gridloop_feeders.model.grid import Grid
 from gridloop_feeders.model.network import DEAD_PU
 from gridloop_feeders.model.signals import Measurement, Setpoints
 
-_SAMPLE_S = 30.0  # between the forecaster's samples
 _SOONEST_S = 120.0  # a voltage outside its limits brings a new schedule forward, but not closer
 
 
@@ -35,7 +35,7 @@ class TapSchedule(Control):
 
     def command(self, m: Measurement, setpoints: Setpoints, outlook: Outlook | None) -> None:
         self._outlook, self._planned_battery_kw = outlook, setpoints.battery_kw
-        if m.time_s >= self._sampled_s + _SAMPLE_S:
+        if m.time_s >= self._sampled_s + SAMPLE_S:
             self._sampled_s = m.time_s
             self._samples.append((m.time_s, m.base_load_kw, m.available_kw.sum()))
         if m.switched.tobytes() != self._switched:  # the schedule was made for another feeder
