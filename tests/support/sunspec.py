@@ -76,6 +76,13 @@ class Refuse(Exception):
     """Answer with this Modbus exception; with none, do not answer."""
 
 
+def refusing(*code):
+    def refuse(*_):
+        raise Refuse(*code)
+
+    return refuse
+
+
 class Device:
     """`device[704, "VarSet"]` is a point's raw value. `written` lists each write of a point.
 
@@ -129,6 +136,11 @@ class Device:
                 self.on_write(key[1], self[key])
             elif not self._names:
                 self.written.append((time.perf_counter(), at, self.words[at]))
+
+
+def after_polls(device, count):
+    reads = len(device.reads)
+    wait_until(lambda: len(device.reads) >= reads + count)
 
 
 class _Handler(socketserver.StreamRequestHandler):

@@ -13,10 +13,11 @@ from support.servers import wait_until
 from support.sunspec import (
     COMMON,
     Device,
-    Refuse,
+    after_polls,
     bench,
     bench_of,
     file_1547,
+    refusing,
     series_100,
     series_700,
     served,
@@ -111,15 +112,12 @@ def test_a_hybrids_battery_is_read_in_802_and_gets_its_own_settings_back_after_a
     bank = {"ID": 802, "W": -2000, "W_SF": 0, "SoC": 50, "SoC_SF": 0, "WHRtg": 160, "WHRtg_SF": 2}
     device, names = Device([*series_100(), storage, bank]), ("InWRte", "OutWRte", "ChaGriSet")
 
-    def failing(*_):
-        raise Refuse(4)
-
     with bench_of(tmp_path, device, device="store", timeout="300ms") as rig:
         assert rig.report()[::3] == [2, 8]
         rig.order(kw=2)
         wait_until(lambda: device[124, "StorCtl_Mod"] == 3)
         assert [device[124, name] for name in names] == [40, -40, 1]
-        answering, device.on_read = device.on_read, failing
+        answering, device.on_read = device.on_read, refusing(4)
         rig.alarm("asleep")
         device.on_read, device[124, "StorCtl_Mod"] = answering, 0
         wait_until(lambda: device[124, "StorCtl_Mod"] == 3)
@@ -134,11 +132,8 @@ def test_each_sign_can_be_flipped(tmp_path):
 
 
 def test_a_silent_device_is_named_and_holds_up_no_other(tmp_path):
-    def silent(*_):
-        raise Refuse
-
     mute, good = Device(series_700()), Device(series_700())
-    mute.on_read = silent
+    mute.on_read = refusing()
     with served(mute) as one, served(good) as other:
         entries = {"url": one.url, "timeout": "1h"}, {"device": "barn", "url": other.url}
         with bench(tmp_path, *entries) as rig:
@@ -183,8 +178,7 @@ def test_what_a_device_cannot_be_told_stays_an_alarm_once_it_is_planned_around(t
         rig.order(kvar=1)
         assert "no point through which to set its vars" in rig.alarm("refused")
         rig.order(kvar=0)
-        reads = len(device.reads)
-        wait_until(lambda: len(device.reads) > reads + 3)
+        after_polls(device, 4)
         assert "refused" in rig.troubles()
 
 

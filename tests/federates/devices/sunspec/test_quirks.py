@@ -10,25 +10,14 @@ from support.servers import wait_until
 from support.sunspec import (
     COMMON,
     Device,
-    Refuse,
+    after_polls,
     bench,
     bench_of,
+    refusing,
     series_100,
     series_700,
     served,
 )
-
-
-def refusing(*code):
-    def refuse(*_):
-        raise Refuse(*code)
-
-    return refuse
-
-
-def after_polls(device, count):
-    reads = len(device.reads)
-    wait_until(lambda: len(device.reads) >= reads + count)
 
 
 def test_units_behind_one_port_share_one_connection(tmp_path):
